@@ -1,0 +1,1 @@
+"""The engines. They see a latent Gaussian model, and return a posterior."""

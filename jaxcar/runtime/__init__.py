@@ -1,0 +1,1 @@
+"""How programs run: precision, compilation, devices and progress."""
