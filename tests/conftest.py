@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 SHARED_DATA = Path(os.environ.get("JAXCAR_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -12,3 +13,17 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the published data sets are absent: set JAXCAR_TEST_DATA to their folder")
     return SHARED_DATA
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def layout(request, monkeypatch):
+    """Run a test as laid out for a CPU, and again as for a GPU."""
+    if request.param == "accelerator":
+        monkeypatch.setenv("JAXCAR_LAYOUT", "accelerator")
+    return request.param

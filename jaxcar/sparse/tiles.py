@@ -1,0 +1,100 @@
+"""Operations on chunks of tiles. A chunk of one is sliced and multiplied in place; a wider one is gathered."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxcar.sparse.plan import Plan
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def kernel(loops: Callable[..., Array]) -> Callable[..., Array]:
+    """On a CPU, have XLA compile a nest of loops into one native function.
+
+    Otherwise it dispatches each operation of each iteration, which costs several times the arithmetic on a tile.
+    """
+
+    @jax.jit
+    def native(plan: Plan, *arrays: Array) -> Array:
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return jax.jit(loops)(plan, *arrays)
+
+    # Batching would turn the slices into scatters, which a native function cannot hold.
+    one_by_one = jax.custom_jvp(sequential_vmap(native))
+
+    @one_by_one.defjvp
+    def forward_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        return jax.jvp(functools.partial(loops, primals[0]), primals[1:], tangents[1:])
+
+    @functools.wraps(loops)
+    def run(plan: Plan, *arrays: Array) -> Array:
+        return (loops if plan.batched else one_by_one)(plan, *arrays)
+
+    return run
+
+
+def entry(table: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
+def window(array: Array, start: Array, length: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)
+
+
+def set_window(array: Array, start: Array, values: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, values, start, 0, allow_negative_indices=False)
+
+
+def take(array: Array, chunk: Array) -> Array:
+    return window(array, chunk.reshape(()), 1) if chunk.size == 1 else array.at[chunk].get(**IN_BOUNDS)
+
+
+def put(array: Array, chunk: Array, values: Array) -> Array:
+    return set_window(array, chunk.reshape(()), values) if chunk.size == 1 else array.at[chunk].set(values, **IN_BOUNDS)
+
+
+def add(array: Array, chunk: Array, values: Array) -> Array:
+    if chunk.size == 1:
+        return put(array, chunk, take(array, chunk) + values)
+    return array.at[chunk].add(values, **IN_BOUNDS)
+
+
+def product(left: Array, right: Array) -> Array:
+    """The matrix product of each pair of tiles."""
+    if len(left) > 1:
+        return jnp.matmul(left, right, precision="highest")
+    # Written out, it is fused and vectorised; a library call would cost more than the product.
+    shape = (1, left.shape[1], right.shape[2])
+    terms = (
+        lax.mul(
+            lax.broadcast_in_dim(lax.slice_in_dim(left, k, k + 1, axis=2), shape, (0, 1, 2)),
+            lax.broadcast_in_dim(lax.slice_in_dim(right, k, k + 1, axis=1), shape, (0, 1, 2)),
+        )
+        for k in range(left.shape[2])
+    )
+    return functools.reduce(lax.add, terms)
+
+
+def inverse_root(tiles: Array, signs: Array) -> Array:
+    """The inverse of the lower triangular L in L diag(signs) L' = tile. A pivot of the wrong sign gives NaN."""
+    width = tiles.shape[-1]
+    position = jnp.arange(width)[:, None]
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        sign = lax.dynamic_slice_in_dim(signs, k, 1, 1, allow_negative_indices=False)[:, :, None]
+        row = lax.dynamic_slice_in_dim(rows, k, 1, 1, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(row, k, 1, 2, allow_negative_indices=False)
+        row = row / jnp.sqrt(sign * pivot)
+        multiples = jnp.where(position > k, sign * row[:, :, :width].mT, 0)
+        return jnp.where(position == k, row, rows - multiples * row)
+
+    identity = jnp.broadcast_to(jnp.eye(width, dtype=tiles.dtype), tiles.shape)
+    rows = lax.fori_loop(0, width, eliminate, jnp.concatenate([tiles, identity], 2), unroll=len(tiles) > 1)
+    return rows[:, :, width:]
