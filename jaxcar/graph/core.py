@@ -1,0 +1,206 @@
+"""The neighbour graph of a map."""
+
+import hashlib
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jaxcar.errors import InputError, first_few
+from jaxcar.graph import weights as matrices
+from jaxcar.graph.ids import distinct_ids, locate
+from jaxcar.services import service
+
+
+class Graph:
+    """Areas, by id, and the weights between neighbours. Immutable, and equal to a graph of the same content.
+
+    Make one with `from_geodataframe`, `from_edges`, `from_sparse`, `from_libpysal` or `read`.
+    """
+
+    def __init__(self, matrix: Any, ids: Any = None) -> None:
+        weights = matrices.square_matrix(matrix)
+        self._ids = distinct_ids(range(weights.shape[0]) if ids is None else ids)
+        self._weights, self._symmetric = matrices.tidy(weights, self._ids)
+
+    @classmethod
+    def from_sparse(cls, matrix: Any, ids: Any = None) -> "Graph":
+        """From a square matrix of weights, sparse or dense. Zeros are no edges; ids default to 0, 1, ...
+
+        A DataFrame supplies its own ids, and its columns are matched to its rows by id.
+        """
+        if isinstance(matrix, pd.DataFrame) and ids is None:
+            ids = distinct_ids(matrix.index, "The matrix's index")
+            if matrix.shape[1] == len(ids) and not isinstance(matrix.columns, pd.RangeIndex):
+                columns = distinct_ids(matrix.columns, "The matrix's header")
+                matrix = matrix.iloc[:, locate(columns, ids, "The matrix's index", "its header")]
+        return cls(matrix, ids)
+
+    @classmethod
+    def from_edges(
+        cls, source: Any, target: Any, ids: Any = None, weights: Any = None, *, directed: bool | None = None
+    ) -> "Graph":
+        """From pairs of ids. `ids` lists every area, islands included, and sets their order.
+
+        Pairs listed all once, or all in both directions, are undirected edges. A list with some of each, such as
+        k nearest neighbours, gives an asymmetric graph. `directed` overrides this: True takes each row as one
+        direction, and False as both.
+        """
+        return cls(*matrices.from_pairs(source, target, ids, weights, directed))
+
+    @classmethod
+    def from_geodataframe(
+        cls,
+        gdf: Any,
+        id: str | None = "id",
+        *,
+        contiguity: Literal["queen", "rook"] = "queen",
+        tolerance: float | None = None,
+    ) -> "Graph":
+        """From polygons that touch: at a point (queen) or along a side (rook). `id=None` takes the index.
+
+        Polygons within `tolerance` of each other, in the map's units, touch. The default is 1e-5 of a typical
+        area's width. Rows that repeat an id with the same polygon are one area.
+        """
+        from jaxcar.graph import polygons
+
+        ids, shapes = polygons.area_polygons(gdf, id)
+        rows, cols = polygons.touching(shapes, contiguity, tolerance)
+        return cls(matrices.link_matrix(rows, cols, np.ones(len(rows)), ids, directed=False), ids)
+
+    @classmethod
+    def from_libpysal(cls, weights: Any) -> "Graph":
+        """From a libpysal `W` or `Graph`, with its ids and its weights as they stand."""
+        if hasattr(weights, "id_order") and hasattr(weights, "sparse"):
+            return cls(weights.sparse, weights.id_order)
+        if hasattr(weights, "unique_ids") and hasattr(weights, "adjacency"):
+            links = weights.adjacency
+            source, target = links.index.get_level_values(0), links.index.get_level_values(1)
+            return cls.from_edges(source, target, weights.unique_ids, links.to_numpy(), directed=True)
+        raise InputError(f"Expected a libpysal W or Graph, not {type(weights).__name__}.")
+
+    @property
+    def ids(self) -> pd.Index:
+        """The areas' ids, in the order of every array that belongs to this graph."""
+        return self._ids.view()
+
+    @property
+    def n(self) -> int:
+        """The number of areas."""
+        return len(self._ids)
+
+    @property
+    def n_edges(self) -> int:
+        """The number of pairs that are linked, in either direction."""
+        return int(self._links.nnz // 2)
+
+    @property
+    def n_components(self) -> int:
+        """The number of connected parts, islands included."""
+        return int(self._labels.max()) + 1
+
+    @property
+    def component_labels(self) -> np.ndarray:
+        """Each area's component, numbered from 0 in order of first appearance."""
+        return self._labels.copy()
+
+    @property
+    def islands(self) -> pd.Index:
+        """The ids of the areas without neighbours."""
+        return self._ids[np.diff(self._links.indptr) == 0]
+
+    @property
+    def scale_factors(self) -> np.ndarray:
+        """For each component, the geometric mean of the unscaled ICAR variances; 1 for an island."""
+        return np.array(service("scale_factors")(self))
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether each weight is the same in both directions, as the CAR family needs."""
+        return self._symmetric
+
+    def to_sparse(self) -> sparse.csr_array:
+        """A copy of the weights, in the order of `ids`."""
+        return self._weights.copy()
+
+    def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Positions and weights `source, target, weight` of a symmetric graph, with source < target."""
+        if not self._symmetric:
+            pairs = matrices.name_pairs(*(self._weights > self._weights.T).nonzero(), self._ids)
+            raise InputError(
+                f"This needs symmetric weights, but they differ by direction for {pairs}, as k-nearest or "
+                "row-standardised weights do. Use graph.symmetrize(), or graph.symmetrize(binary=True) for "
+                "weights of 1. SAR takes asymmetric weights as they are."
+            )
+        entries = self._weights.tocoo()
+        upper = entries.row < entries.col
+        return entries.row[upper].astype(np.intp), entries.col[upper].astype(np.intp), entries.data[upper]
+
+    def locate(self, ids: Any, column: str = "id") -> np.ndarray:
+        """The position of each id. 1001, 1001.0 and "01001" match unless that is ambiguous.
+
+        `column` names the origin of the ids in an error.
+        """
+        return locate(self._ids, ids, f"Column {column!r}")
+
+    def neighbours(self, id: Any) -> pd.Index:
+        """The ids of one area's neighbours."""
+        (row,) = locate(self._ids, [id], "The request")
+        return self._ids[self._weights.indices[self._weights.indptr[row] : self._weights.indptr[row + 1]]]
+
+    def symmetrize(self, *, mutual: bool = False, binary: bool = False) -> "Graph":
+        """Link both ways the pairs that are linked either way, with the mean of the weights they have.
+
+        `mutual` keeps only pairs already linked both ways; `binary` sets every weight to 1.
+        """
+        return Graph(matrices.symmetrized(self._weights, mutual, binary), self._ids)
+
+    def subgraph(self, ids: Any) -> "Graph":
+        """The given areas, in order of first appearance, and the edges among them."""
+        keep = pd.unique(locate(self._ids, ids, "The subgraph"))
+        return Graph(self._weights[keep][:, keep], self._ids[keep])
+
+    @cached_property
+    def _links(self) -> sparse.csr_array:
+        """Who is linked to whom, whatever the direction."""
+        present = self._weights > 0
+        return present if self._symmetric else present + present.T
+
+    @cached_property
+    def _labels(self) -> np.ndarray:
+        from scipy.sparse.csgraph import connected_components
+
+        return pd.factorize(connected_components(self._links, directed=False)[1])[0]
+
+    @cached_property
+    def _digest(self) -> bytes:
+        digest = hashlib.sha256(f"{self.n} {self._ids.dtype.kind in 'iuf'}".encode())
+        if self._ids.dtype.kind == "i":
+            digest.update(self._ids.to_numpy(np.int64).tobytes())
+        else:
+            digest.update("\0".join(self._ids.astype(str).tolist()).encode(errors="surrogatepass"))
+        for array in (self._weights.indptr.astype(np.int64), self._weights.indices.astype(np.int64)):
+            digest.update(array.tobytes())
+        digest.update(self._weights.data.tobytes())
+        return digest.digest()
+
+    def __eq__(self, other: object) -> bool:
+        return self._digest == other._digest if isinstance(other, Graph) else NotImplemented
+
+    def __hash__(self) -> int:
+        return int.from_bytes(self._digest[:7])
+
+    def __repr__(self) -> str:
+        def count(number: int, noun: str) -> str:
+            return f"{number:,} {noun}{'s' * (number != 1)}"
+
+        parts = [count(self.n, "area"), count(self.n_edges, "edge"), count(self.n_components, "component")]
+        if not self._symmetric:
+            parts.append("asymmetric")
+        if (self._weights.data != 1).any():
+            parts.append("weighted")
+        islands = self.islands
+        parts.append(f"{count(len(islands), 'island')}: {first_few(islands)}" if len(islands) else "no islands")
+        return f"<Graph: {', '.join(parts)}>"

@@ -1,0 +1,130 @@
+"""Area ids: checking them, and matching two spellings of the same id."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcar.errors import InputError, first_few
+
+
+def as_index(ids: Any, what: str) -> pd.Index:
+    """Ids as a plain, unnamed index with no blanks. `what` names their origin in an error."""
+    if not pd.api.types.is_list_like(ids, allow_sets=False) or getattr(ids, "ndim", 1) != 1:
+        raise InputError(f"{what} must be a one-dimensional list of ids, not {type(ids).__name__}.")
+    if isinstance(ids, pd.MultiIndex):
+        ids = ids.to_flat_index()
+    index = pd.Index(ids if hasattr(ids, "dtype") else list(ids), tupleize_cols=False, copy=True).rename(None)
+    blank = index.isna()
+    if not blank.any():
+        if isinstance(index, pd.CategoricalIndex):
+            index = index.categories.take(index.codes)
+        if index.dtype.kind in "iuf" and not isinstance(index.dtype, np.dtype):
+            index = pd.Index(index.to_numpy())
+        index = index.infer_objects()
+        if index.dtype.kind not in "iuf":
+            blank = np.asarray(spell(index) == "")
+    if blank.any():
+        rows = first_few(np.flatnonzero(blank))
+        raise InputError(f"{what} has blank ids, at positions {rows} (from 0). Give each an id, or remove those rows.")
+    if index.dtype.kind == "f":
+        inexact = np.abs(index.to_numpy()) >= 2.0 ** (np.finfo(index.dtype).nmant + 1)
+        if inexact.any():
+            raise InputError(
+                f"{what} holds ids as floating-point numbers too long to be exact: {first_few(index[inexact])}. "
+                "Read the ids as text."
+            )
+    return index
+
+
+def distinct_ids(ids: Any, what: str = "ids") -> pd.Index:
+    """The ids of a graph: one for each area."""
+    index = as_index(ids, what)
+    repeated = (index if index.dtype.kind in "iuf" else spell(index)).duplicated()
+    if repeated.any():
+        raise InputError(
+            f"{what} has repeated ids: {first_few(index[repeated].unique())}. Each area of a graph needs its own id."
+        )
+    return index
+
+
+def spell(ids: pd.Index) -> pd.Index:
+    """Ids as text, without stray spaces, and with 1001.0 written 1001."""
+    if ids.dtype.kind in "iu":
+        return ids.astype(str)
+    if pd.api.types.is_string_dtype(ids):
+        return ids.astype(str).str.strip()
+    return pd.Index([_spell_one(value) for value in (ids.to_numpy() if ids.dtype.kind == "f" else ids)], dtype=str)
+
+
+def _spell_one(value: object) -> str:
+    if isinstance(value, float | np.floating):
+        return np.format_float_positional(value, trim="-")
+    return str(value).strip()
+
+
+def _loosen(text: pd.Index) -> pd.Index:
+    """What is left of each id after a trip through a number. Accents take one Unicode form."""
+    number = text.str.fullmatch(r"[0-9]+(?:\.[0-9]*)?")
+    digits = text.str.lstrip("0")
+    fraction = digits.str.contains(".", regex=False)
+    if fraction.any():
+        digits = digits.where(~fraction, digits.str.rstrip("0").str.rstrip("."))
+    if not number.all():
+        text = text.str.normalize("NFC")
+    return text.where(~number, digits.where(digits != "", "0"))
+
+
+def locate(known: pd.Index, ids: Any, what: str, where: str = "the graph") -> np.ndarray:
+    """The position of each of `ids` among the distinct ids `known`."""
+    codes, wanted = as_index(ids, what).factorize()
+    found = match(known, wanted, what, where)
+    if (found < 0).any():
+        missing = wanted[found < 0]
+        raise InputError(
+            f"{what} has {len(missing):,} id{'s' * (len(missing) > 1)} that {where} lacks: {first_few(missing)}. "
+            f"The ids in {where} look like {first_few(known, 3)}. Correct the ids, remove those rows, or add the "
+            f"areas to {where} (an edge list leaves out islands: list them in ids=)."
+        )
+    return found[codes]
+
+
+def match(known: pd.Index, wanted: pd.Index, what: str, where: str = "the graph") -> np.ndarray:
+    """As `locate` for distinct ids, with -1 for those that are absent. An ambiguous match is an error."""
+    if known.dtype.kind in "iuf" and known.dtype == wanted.dtype:
+        return known.get_indexer(wanted)
+    known_text, wanted_text = spell(known), spell(wanted)
+    found = known_text.get_indexer(wanted_text)
+    # A number has lost any leading zeros, so its plain spelling is no better a match than a padded one.
+    doubtful = (found < 0) | _is_number(wanted)
+    if not doubtful.any():
+        return found
+
+    keys, wanted_keys = _loosen(known_text), _loosen(wanted_text[doubtful])
+    shared = keys.duplicated(keep=False)
+    if shared.any() and (ambiguous := wanted_keys.isin(keys[shared])).any():
+        first = np.argmax(ambiguous)
+        raise InputError(
+            f"{what} has the id {first_few([wanted[doubtful][first]])}, which could be any of "
+            f"{first_few(known[keys == wanted_keys[first]])} in {where}. Read the ids as text, spelled as there."
+        )
+    found[doubtful] = np.append(np.flatnonzero(~shared), -1)[keys[~shared].get_indexer(wanted_keys)]
+
+    crowded = (found >= 0) & pd.Index(found).duplicated(keep=False)
+    if crowded.any():
+        spellings = pd.DataFrame({"area": found[crowded], "text": wanted_text[crowded].str.removesuffix(".0")})
+        areas = spellings.drop_duplicates()["area"]
+        if areas.duplicated().any():
+            area = areas[areas.duplicated()].iloc[0]
+            raise InputError(
+                f"{what} has the ids {first_few(wanted[found == area])}, which all match "
+                f"{first_few([known[area]])} in {where}. If they are one area, spell it one way; "
+                f"if not, {where} needs each of them, as text."
+            )
+    return found
+
+
+def _is_number(ids: pd.Index) -> np.ndarray:
+    if ids.dtype == object and not pd.api.types.is_string_dtype(ids):
+        return np.array([not isinstance(value, str) for value in ids], dtype=bool)
+    return np.full(len(ids), ids.dtype.kind in "iuf")
