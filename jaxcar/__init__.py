@@ -9,6 +9,11 @@ from jaxcar.errors import FitWarning, InputError
 if TYPE_CHECKING:
     from jaxcar import datasets, distributions, plot, priors
     from jaxcar.api import fit
+    from jaxcar.explore.autocorrelation import moran
+    from jaxcar.explore.gwr import gwr
+    from jaxcar.explore.rates import expected_counts, smr
+    from jaxcar.explore.regression import spatial_regression
+    from jaxcar.explore.smoothing import neighbour_average, poisson_gamma
     from jaxcar.graph import Graph
     from jaxcar.results import Fit, compare, load
 
@@ -22,10 +27,17 @@ __all__ = [
     "compare",
     "datasets",
     "distributions",
+    "expected_counts",
     "fit",
+    "gwr",
     "load",
+    "moran",
+    "neighbour_average",
     "plot",
+    "poisson_gamma",
     "priors",
+    "smr",
+    "spatial_regression",
 ]
 
 # Each name is imported on first use: JAX, pandas and matplotlib take seconds between them.
@@ -35,10 +47,17 @@ _HOMES = {
     "compare": "jaxcar.results:compare",
     "datasets": "jaxcar.datasets",
     "distributions": "jaxcar.distributions",
+    "expected_counts": "jaxcar.explore.rates:expected_counts",
     "fit": "jaxcar.api:fit",
+    "gwr": "jaxcar.explore.gwr:gwr",
     "load": "jaxcar.results:load",
+    "moran": "jaxcar.explore.autocorrelation:moran",
+    "neighbour_average": "jaxcar.explore.smoothing:neighbour_average",
     "plot": "jaxcar.plot",
+    "poisson_gamma": "jaxcar.explore.smoothing:poisson_gamma",
     "priors": "jaxcar.priors",
+    "smr": "jaxcar.explore.rates:smr",
+    "spatial_regression": "jaxcar.explore.regression:spatial_regression",
 }
 
 _services.providers.update(

@@ -1,0 +1,80 @@
+"""Checks shared by the exploratory tools."""
+
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcar.errors import InputError, first_few
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if not isinstance(value, Hashable) or value not in choices:
+        raise InputError(f"{name} is {value!r}. Choose one of {first_few(choices)}.")
+
+
+def require_number(name: str, value: Any, remedy: str, low: float, high: float = np.inf, closed: bool = False) -> None:
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not real or not (low <= value <= high if closed else low < value < high):
+        raise InputError(f"{name} is {value!r}. {remedy}")
+
+
+def column(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """A column, or a level of the index with that name."""
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"data must be a DataFrame, not {type(data).__name__}.")
+    if not isinstance(name, Hashable):
+        raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
+    if name in data.columns:
+        if data[name].ndim > 1:
+            raise InputError(f"The data has several columns named {name!r}. Rename all but one.")
+        return data[name]
+    if name is not None and name in data.index.names:
+        return pd.Series(data.index.get_level_values(name), data.index, name=name)
+    raise InputError(f"The data has no column {name!r}. Set {role}= to one of {first_few(data.columns, 20)}.")
+
+
+def numbers(values: pd.Series, what: str, *, blanks: bool = False, negatives: bool = True) -> np.ndarray:
+    """Finite numbers in float64, with NaN for blanks where those are allowed."""
+    if values.dtype.kind not in "biuf":
+        values = values.astype(object)
+        text = pd.to_numeric(values, errors="coerce").isna() & values.notna()
+        if text.any():
+            raise InputError(f"{what} must hold numbers, but has {first_few(values[text].unique())}. Correct those.")
+        values = pd.to_numeric(values)
+    array = values.to_numpy(np.float64, na_value=np.nan)
+    faults = {
+        "infinite": np.isinf(array),
+        "blank": np.isnan(array) & (not blanks),
+        "negative": (array < 0) & (not negatives),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise InputError(f"{what} is {fault} at {first_few(values.index[rows])}. Correct or remove those rows.")
+    return array
+
+
+def numeric_column(data: pd.DataFrame, name: Any, role: str, **allowed: bool) -> np.ndarray:
+    return numbers(column(data, name, role), f"Column {name!r}", **allowed)
+
+
+def require_exposure(counts: np.ndarray, exposure: np.ndarray, what: str, index: pd.Index) -> None:
+    """A count needs an exposure, and a positive count a positive one."""
+    blank, zero = np.isnan(exposure) & ~np.isnan(counts), (exposure == 0) & (counts > 0)
+    if blank.any() or zero.any():
+        fault, rows = ("blank", blank) if blank.any() else ("zero", zero)
+        raise InputError(f"{what} is {fault} at {first_few(index[rows])}, where cases were counted. Correct it there.")
+
+
+def require_noise(response: np.ndarray, design: np.ndarray, name: str) -> None:
+    """A Gaussian likelihood has no maximum where the covariates fit the response exactly."""
+    rows, size = design.shape
+    if rows < size + 3:
+        raise InputError(f"{rows} rows are too few for {size} coefficients. Use more rows, or fewer covariates.")
+    basis = np.linalg.qr(design)[0]
+    if np.linalg.norm(response - basis @ (basis.T @ response)) <= 1e-13 * np.linalg.norm(response):
+        raise InputError(
+            f"The response {name!r} is constant, or the covariates give it exactly. Check the formula for a "
+            "covariate that is computed from it."
+        )
