@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxcar.explore.regression import spatial_regression
     from jaxcar.explore.smoothing import neighbour_average, poisson_gamma
     from jaxcar.graph import Graph
+    from jaxcar.io import read_table
     from jaxcar.results import Fit, compare, load
 
 __version__ = "0.1.0"
@@ -36,6 +37,7 @@ __all__ = [
     "plot",
     "poisson_gamma",
     "priors",
+    "read_table",
     "smr",
     "spatial_regression",
 ]
@@ -56,6 +58,7 @@ _HOMES = {
     "plot": "jaxcar.plot",
     "poisson_gamma": "jaxcar.explore.smoothing:poisson_gamma",
     "priors": "jaxcar.priors",
+    "read_table": "jaxcar.io:read_table",
     "smr": "jaxcar.explore.rates:smr",
     "spatial_regression": "jaxcar.explore.regression:spatial_regression",
 }
