@@ -9,6 +9,7 @@ from jaxcar.errors import FitWarning, InputError
 if TYPE_CHECKING:
     from jaxcar import datasets, distributions, plot, priors
     from jaxcar.api import fit
+    from jaxcar.distributions.correlation import neighbour_correlation
     from jaxcar.explore.autocorrelation import moran
     from jaxcar.explore.gwr import gwr
     from jaxcar.explore.rates import expected_counts, smr
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "moran",
     "neighbour_average",
+    "neighbour_correlation",
     "plot",
     "poisson_gamma",
     "priors",
@@ -55,6 +57,7 @@ _HOMES = {
     "load": "jaxcar.results:load",
     "moran": "jaxcar.explore.autocorrelation:moran",
     "neighbour_average": "jaxcar.explore.smoothing:neighbour_average",
+    "neighbour_correlation": "jaxcar.distributions.correlation:neighbour_correlation",
     "plot": "jaxcar.plot",
     "poisson_gamma": "jaxcar.explore.smoothing:poisson_gamma",
     "priors": "jaxcar.priors",

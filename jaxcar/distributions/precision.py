@@ -6,6 +6,9 @@ from typing import Any
 
 from jax import Array
 
+from jaxcar.distributions.zero_sum import ZeroSums
+from jaxcar.sparse.operators import multiply_symmetric
+
 Parameters = Mapping[str, Any]
 
 
@@ -21,6 +24,18 @@ class Precision(ABC):
     cols: Any
     groups: Any
     """Each node's sum-to-zero group, counted from 0, or -1 for a free node. A group has two nodes or more."""
+    zero_sums: ZeroSums | None = None
+    """`ZeroSums.of(groups)`, kept as a field by a subclass that has groups: it cannot be worked out inside `jit`."""
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The names of the parameters that Q depends on."""
+        return ()
+
+    @property
+    def dimension(self) -> int:
+        """The dimension of the subspace where the groups sum to zero."""
+        return self.size - (self.zero_sums.count if self.zero_sums else 0)
 
     @property
     def size(self) -> int:
@@ -33,3 +48,7 @@ class Precision(ABC):
     @abstractmethod
     def log_det(self, parameters: Parameters) -> Array:
         """The log-determinant of Q in an orthonormal basis of the subspace where the groups sum to zero."""
+
+    def quadratic(self, vector: Array, parameters: Parameters) -> Array:
+        """x' Q x along the last axis. This and `log_det` broadcast over any axes that the parameters have."""
+        return (vector * multiply_symmetric(self.rows, self.cols, self.values(parameters), vector)).sum(-1)

@@ -1,0 +1,64 @@
+"""What the distributions and priors share: a stable pytree layout, and checks of their arguments."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution
+from numpyro.util import not_jax_tracer
+
+from jaxcar.errors import InputError, first_few
+from jaxcar.graph import Graph
+
+
+class StableDistribution(Distribution):
+    @classmethod
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        # NumPyro's order changes from one process to the next, which would defeat the compile cache.
+        return tuple(sorted(super().gather_pytree_data_fields()))
+
+
+def is_concrete(tree: Any) -> bool:
+    return all(not_jax_tracer(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def real(value: Any) -> Any:
+    """A floating-point array. Numbers from outside JAX keep their float64 digits until they are used."""
+    if isinstance(value, jax.Array) or not is_concrete(value):
+        return jnp.asarray(value, jnp.result_type(*jax.tree.leaves(value), 0.0))
+    return value if type(value) is float else np.asarray(value, float)
+
+
+def per_node(parameter: Any) -> Any:
+    """A parameter with a last axis added, to broadcast against vectors."""
+    return parameter[..., None] if jnp.ndim(parameter) else parameter
+
+
+def require_graph(graph: Any, owner: str) -> None:
+    if not isinstance(graph, Graph):
+        raise InputError(
+            f"{owner} takes a jaxcar.Graph first, not {type(graph).__name__}. "
+            "Build one with Graph.from_sparse, Graph.from_edges or Graph.from_geodataframe."
+        )
+
+
+def require_below_one(value: Any, name: str, owner: str, *, signed: bool, at_one: str) -> None:
+    """Require a concrete value to lie in [0, 1), or in (-1, 1) if it is `signed`."""
+    if not is_concrete(value):
+        return
+    values = np.ravel(np.asarray(value))
+    wrong = values[~((values < 1) & (values > -1 if signed else values >= 0))]
+    if len(wrong):
+        remedy = f" At {name} = 1 {at_one}" if (wrong >= 1).any() else ""
+        raise InputError(f"{owner} needs {'-1 <' if signed else '0 <='} {name} < 1, not {first_few(wrong)}.{remedy}")
+
+
+def require_event_shape(value: Any, distribution: Distribution) -> None:
+    """The gathers do not check their bounds, so a short vector would give a wrong number."""
+    shape = distribution.event_shape
+    if jnp.shape(value)[-len(shape) :] != shape:
+        raise InputError(
+            f"{type(distribution).__name__} takes values whose shape ends in {shape}, not {jnp.shape(value)}. "
+            "Give every area of the graph a value, in the order of graph.ids."
+        )

@@ -1,0 +1,69 @@
+"""The proper conditional autoregression."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcar.distributions.base import per_node, require_below_one, require_graph
+from jaxcar.distributions.log_determinant import SignedTable, autoregression_table
+from jaxcar.distributions.precision import Parameters
+from jaxcar.distributions.proper import ProperField, ProperPrecision
+from jaxcar.distributions.scaling import laplacian
+from jaxcar.graph import Graph
+from jaxcar.runtime.pytree import pytree
+from jaxcar.sparse.operators import squared_differences
+
+
+@pytree
+class CARPrecision(ProperPrecision):
+    """D - rho W, with 1 for an island."""
+
+    rows: Any
+    cols: Any
+    groups: Any
+    weight: Any
+    degree: Any
+    island: Any
+    log_degrees: Any
+    table: SignedTable
+
+    def values(self, parameters: Parameters) -> Array:
+        return jnp.concatenate([-parameters["rho"] * self.weight, self.degree + self.island])
+
+    def log_det(self, parameters: Parameters) -> Array:
+        return self.table(parameters["rho"]) + self.log_degrees
+
+    def row_sums(self, rho: Array, complement: Array) -> Array:
+        return complement * self.degree + self.island
+
+    def quadratic(self, vector: Array, parameters: Parameters) -> Array:
+        rho, edges = parameters["rho"], slice(-self.size)
+        differences = squared_differences(self.rows[edges], self.cols[edges], self.weight, vector)
+        return differences * rho + (vector**2 * self.row_sums(per_node(rho), per_node(1 - rho))).sum(-1)
+
+
+@functools.lru_cache(maxsize=16)
+def car_precision(graph: Graph) -> CARPrecision:
+    matrix = laplacian(graph)
+    return CARPrecision(
+        rows=matrix.rows,
+        cols=matrix.cols,
+        groups=np.full(graph.n, -1, np.int32),
+        weight=matrix.weight,
+        degree=matrix.degree,
+        island=matrix.island.astype(float),
+        log_degrees=np.log(matrix.degree + matrix.island).sum(),
+        table=autoregression_table(graph),
+    )
+
+
+class CAR(ProperField):
+    """A field with precision (D - rho W) / sigma^2, for -1 < rho < 1. An island has variance sigma^2."""
+
+    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
+        require_graph(graph, "CAR")
+        require_below_one(rho, "rho", "CAR", signed=True, at_one="the precision is singular: use ICAR.")
+        super().__init__(graph, car_precision(graph), sigma, rho, validate_args)

@@ -1,0 +1,70 @@
+"""The intrinsic conditional autoregression."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcar.distributions.base import require_graph
+from jaxcar.distributions.field import GaussianField
+from jaxcar.distributions.precision import Parameters, Precision
+from jaxcar.distributions.scaling import Laplacian, laplacian
+from jaxcar.distributions.zero_sum import ZeroSums
+from jaxcar.graph import Graph
+from jaxcar.runtime.pytree import pytree
+from jaxcar.sparse.operators import squared_differences
+
+
+@pytree
+class IntrinsicPrecision(Precision):
+    """D - W, with 1 for an island. The edges come first, and then the diagonal in order."""
+
+    rows: Any
+    cols: Any
+    groups: Any
+    entries: Any
+    constant_log_det: Any
+    zero_sums: ZeroSums | None = None
+
+    @classmethod
+    def of(cls, matrix: Laplacian, scale: bool) -> "IntrinsicPrecision":
+        factors = matrix.scale_factors if scale else np.ones_like(matrix.scale_factors)
+        entries = matrix.values * factors[matrix.components[matrix.rows]]
+        log_det = np.float64(matrix.scaled_log_det(factors))
+        return cls(matrix.rows, matrix.cols, matrix.groups, entries, log_det, ZeroSums.of(matrix.groups))
+
+    def values(self, parameters: Parameters) -> Array:
+        return jnp.asarray(self.entries)
+
+    def log_det(self, parameters: Parameters) -> Array:
+        return jnp.asarray(self.constant_log_det)
+
+    def quadratic(self, vector: Array, parameters: Parameters) -> Array:
+        edges = slice(-self.size)
+        differences = squared_differences(self.rows[edges], self.cols[edges], -self.entries[edges], vector)
+        return differences + jnp.where(self.groups < 0, vector**2, 0).sum(-1)
+
+
+def icar_precision(graph: Graph, scale: bool = True) -> IntrinsicPrecision:
+    return _icar_precision(graph, bool(scale))
+
+
+@functools.lru_cache(maxsize=16)
+def _icar_precision(graph: Graph, scale: bool) -> IntrinsicPrecision:
+    return IntrinsicPrecision.of(laplacian(graph), scale)
+
+
+class ICAR(GaussianField):
+    """A field with precision (D - W) / sigma^2, in the order of `graph.ids`.
+
+    Each component of two or more areas sums to zero, and an island is normal with standard deviation `sigma`. With
+    `scale`, each component is scaled so that the geometric mean of its marginal variances is sigma^2.
+    """
+
+    def __init__(
+        self, graph: Graph, sigma: Any = 1.0, scale: bool = True, *, validate_args: bool | None = None
+    ) -> None:
+        require_graph(graph, "ICAR")
+        super().__init__(icar_precision(graph, scale), sigma, validate_args=validate_args)

@@ -1,0 +1,31 @@
+"""Independent effects."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcar.distributions.precision import Parameters, Precision
+from jaxcar.runtime.pytree import pytree
+
+
+@pytree
+class IdentityPrecision(Precision):
+    rows: Any
+    cols: Any
+    groups: Any
+
+    def values(self, parameters: Parameters) -> Array:
+        return jnp.ones(self.size)
+
+    def log_det(self, parameters: Parameters) -> Array:
+        return jnp.zeros(())
+
+    def quadratic(self, vector: Array, parameters: Parameters) -> Array:
+        return (vector**2).sum(-1)
+
+
+def identity_precision(size: int) -> IdentityPrecision:
+    nodes = np.arange(size, dtype=np.int32)
+    return IdentityPrecision(nodes, nodes, np.full(size, -1, np.int32))

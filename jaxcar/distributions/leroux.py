@@ -1,0 +1,62 @@
+"""Leroux's conditional autoregression, between independence and the intrinsic field."""
+
+import functools
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from jaxcar.distributions.base import require_below_one, require_graph
+from jaxcar.distributions.log_determinant import Table, leroux_table
+from jaxcar.distributions.precision import Parameters
+from jaxcar.distributions.proper import ProperField, ProperPrecision
+from jaxcar.distributions.scaling import laplacian
+from jaxcar.graph import Graph
+from jaxcar.runtime.pytree import pytree
+from jaxcar.sparse.operators import squared_differences
+
+
+@pytree
+class LerouxPrecision(ProperPrecision):
+    """rho (D - W) + (1 - rho) I."""
+
+    rows: Any
+    cols: Any
+    groups: Any
+    weight: Any
+    degree: Any
+    table: Table
+
+    def values(self, parameters: Parameters) -> Array:
+        rho = parameters["rho"]
+        return jnp.concatenate([-rho * self.weight, rho * self.degree + (1 - rho)])
+
+    def log_det(self, parameters: Parameters) -> Array:
+        return self.table(parameters["rho"], 1 - parameters["rho"])
+
+    def row_sums(self, rho: Array, complement: Array) -> Array:
+        return jnp.full(self.size, complement)
+
+    def quadratic(self, vector: Array, parameters: Parameters) -> Array:
+        rho, edges = parameters["rho"], slice(-self.size)
+        differences = squared_differences(self.rows[edges], self.cols[edges], self.weight, vector)
+        return differences * rho + (vector**2).sum(-1) * (1 - rho)
+
+
+@functools.lru_cache(maxsize=16)
+def leroux_precision(graph: Graph) -> LerouxPrecision:
+    matrix, free = laplacian(graph), np.full(graph.n, -1, np.int32)
+    return LerouxPrecision(matrix.rows, matrix.cols, free, matrix.weight, matrix.degree, leroux_table(graph))
+
+
+class Leroux(ProperField):
+    """A field with precision (rho (D - W) + (1 - rho) I) / sigma^2, for 0 <= rho < 1. Nothing sums to zero."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"sigma": constraints.positive, "rho": constraints.unit_interval}
+
+    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
+        require_graph(graph, "Leroux")
+        require_below_one(rho, "rho", "Leroux", signed=False, at_one="the precision is singular: use ICAR.")
+        super().__init__(graph, leroux_precision(graph), sigma, rho, validate_args)

@@ -1,0 +1,91 @@
+"""Fields whose precision becomes singular as rho nears 1: CAR, Leroux and SAR.
+
+What vanishes is the precision of each component's level. So Q is factored with the components centred, where it stays
+well conditioned, and the levels are drawn apart. That keeps draws exact near rho = 1, in float32 too.
+"""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from jaxcar import sparse
+from jaxcar.distributions.base import real
+from jaxcar.distributions.field import GaussianField, marginal_variances, over_batch
+from jaxcar.distributions.precision import Parameters, Precision
+from jaxcar.distributions.scaling import component_groups
+from jaxcar.graph import Graph
+from jaxcar.sparse.operators import gather, segment_sum
+
+
+class ProperPrecision(Precision):
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return ("rho",)
+
+    @abstractmethod
+    def row_sums(self, rho: Array, complement: Array) -> Array:
+        """Q times a vector of ones, free of cancellation, given 1 - rho."""
+
+
+class ProperField(GaussianField):
+    arg_constraints: ClassVar[dict[str, Any]] = {"sigma": constraints.positive, "rho": constraints.open_interval(-1, 1)}
+    reparametrized_params: ClassVar[list[str]] = ["sigma", "rho"]
+    pytree_data_fields = ("rho", "_components")
+
+    def __init__(self, graph: Graph, precision: ProperPrecision, sigma: Any, rho: Any, validate: bool | None) -> None:
+        self.rho, self._components = real(rho), np.asarray(graph.component_labels, np.int32)
+        super().__init__(precision, sigma, validate_args=validate)
+
+    def _factored_groups(self) -> Any:
+        return component_groups(self._components)
+
+    def _unit_draws(self, key: Any, shape: tuple[int, ...]) -> Array:
+        noise = jax.random.normal(key, (2, *shape, *self.event_shape))
+        return _draw(self._precision, self._analysis(), self._components, self._with_complement(), noise)
+
+    def _unit_variances(self) -> Array:
+        return _variances(self._precision, self._analysis(), self._components, self._with_complement())
+
+    def _with_complement(self) -> Parameters:
+        return {"rho": self.rho, "complement": 1 - self.rho}
+
+
+def _split(
+    precision: ProperPrecision, plan: sparse.Plan, components: Array, at: Parameters
+) -> tuple[sparse.Factor, Array, Array]:
+    """The centred field's factor, each node's loading on its component's level, and which nodes have only a level."""
+
+    def total(terms: Array) -> Array:
+        return gather(segment_sum(terms, components, plan.size), components)
+
+    island = total(jnp.ones(plan.size)) == 1
+    values = precision.values(at)
+    factor = sparse.cholesky(plan, jnp.where(island[plan.rows], 1, values))
+    sums = precision.row_sums(at["rho"], at["complement"])
+    direction = 1 - jnp.where(island, 0, factor.solve(sums))
+    return factor, direction / jnp.sqrt(total(sums * direction)), island
+
+
+@jax.jit
+def _draw(
+    precision: ProperPrecision, plan: sparse.Plan, components: Array, parameters: Parameters, noise: Array
+) -> Array:
+    def one(at: Parameters, within: Array, between: Array) -> Array:
+        factor, loading, island = _split(precision, plan, components, at)
+        return jnp.where(island, 0, factor.draw(within)) + loading * between[components]
+
+    return over_batch(one, parameters, *noise)
+
+
+@jax.jit
+def _variances(precision: ProperPrecision, plan: sparse.Plan, components: Array, parameters: Parameters) -> Array:
+    def one(at: Parameters) -> Array:
+        factor, loading, island = _split(precision, plan, components, at)
+        return jnp.where(island, 0, marginal_variances(factor)) + loading**2
+
+    return over_batch(one, parameters)

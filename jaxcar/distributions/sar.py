@@ -1,0 +1,91 @@
+"""The simultaneous autoregression."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jaxcar.distributions.base import per_node, require_below_one, require_graph
+from jaxcar.distributions.log_determinant import SignedTable, autoregression_table, row_standardised
+from jaxcar.distributions.precision import Parameters
+from jaxcar.distributions.proper import ProperField, ProperPrecision
+from jaxcar.graph import Graph
+from jaxcar.runtime.memory import require_memory
+from jaxcar.runtime.pytree import pytree
+from jaxcar.sparse.operators import multiply
+
+_BYTES_PER_ENTRY = 64
+
+
+@pytree
+class SARPrecision(ProperPrecision):
+    """(I - rho W)'(I - rho W), with W row-standardised."""
+
+    rows: Any
+    cols: Any
+    groups: Any
+    powers: Any
+    """Shape (3, entries): the coefficients of 1, rho and rho^2."""
+    source: Any
+    target: Any
+    weight: Any
+    linked: Any
+    """The row sums of W: 1, or 0 for an area that names no neighbour."""
+    table: SignedTable
+
+    def values(self, parameters: Parameters) -> Array:
+        rho, powers = parameters["rho"], jnp.asarray(self.powers)
+        return powers[0] + rho * (powers[1] + rho * powers[2])
+
+    def log_det(self, parameters: Parameters) -> Array:
+        return 2 * self.table(parameters["rho"])
+
+    def row_sums(self, rho: Array, complement: Array) -> Array:
+        residual = jnp.where(self.linked > 0, complement, 1)
+        return residual - rho * multiply(self.target, self.source, self.weight, residual)
+
+    def quadratic(self, vector: Array, parameters: Parameters) -> Array:
+        averages = multiply(self.source, self.target, self.weight, vector)
+        return ((vector - averages * per_node(parameters["rho"])) ** 2).sum(-1)
+
+
+@functools.lru_cache(maxsize=16)
+def sar_precision(graph: Graph) -> SARPrecision:
+    weights = row_standardised(sp.csr_array(graph.to_sparse()))
+    counts = np.diff(weights.indptr).astype(float)
+    require_memory(
+        _BYTES_PER_ENTRY * min((counts**2).sum(), graph.n**2),
+        "A SAR precision matrix on this graph",
+        f"It links all the neighbours of an area to one another, and one area has {counts.max():.0f}: use fewer.",
+    )
+    terms = sp.eye_array(graph.n, format="csr"), -(weights + weights.T), weights.T @ weights
+    pattern = sp.coo_array(sp.triu(terms[0] - terms[1] + terms[2]))
+    links = weights.tocoo()
+    return SARPrecision(
+        rows=pattern.row.astype(np.int32),
+        cols=pattern.col.astype(np.int32),
+        groups=np.full(graph.n, -1, np.int32),
+        powers=np.stack([sp.csr_array(term)[pattern.row, pattern.col] for term in terms]),
+        source=links.row.astype(np.int32),
+        target=links.col.astype(np.int32),
+        weight=links.data,
+        linked=(counts > 0).astype(float),
+        table=autoregression_table(graph),
+    )
+
+
+class SAR(ProperField):
+    """The field x = rho W x + sigma e, for standard normal e and -1 < rho < 1.
+
+    W is the graph's weights, which may be asymmetric, with each row divided by its sum. An island has a row of zeros.
+    """
+
+    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
+        require_graph(graph, "SAR")
+        require_below_one(
+            rho, "rho", "SAR", signed=True, at_one="the precision is singular: ICAR is an intrinsic field."
+        )
+        super().__init__(graph, sar_precision(graph), sigma, rho, validate_args)

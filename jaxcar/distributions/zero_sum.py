@@ -1,0 +1,148 @@
+"""Vectors whose groups each sum to zero: the constraint, and an orthonormal map onto it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints, transforms
+
+from jaxcar.runtime.pytree import pytree
+from jaxcar.sparse.operators import gather, segment_sum
+
+_TOLERANCE = 1e-4
+"""Wide enough for a field that was centred in float32."""
+
+
+@pytree
+class ZeroSums:
+    """Index tables for the groups. Every method works along the last axis, in time linear in its length."""
+
+    labels: Any
+    """Each node's group. A free node has the label `count`."""
+    sizes: Any
+    anchors: Any
+    """One node of each group, which has no coordinate of its own."""
+    kept: Any
+    """All the other nodes."""
+    slots: Any
+    """Where each node stands in `kept` followed by `anchors`."""
+
+    @classmethod
+    def of(cls, groups: np.ndarray) -> "ZeroSums | None":
+        members = np.flatnonzero(groups >= 0)
+        if not len(members):
+            return None
+        _, first, sizes = np.unique(groups[members], return_index=True, return_counts=True)
+        anchors = members[first]
+        kept = np.delete(np.arange(len(groups)), anchors)
+        return cls(
+            labels=np.where(groups >= 0, groups, len(sizes)).astype(np.int32),
+            sizes=sizes.astype(float),
+            anchors=anchors.astype(np.int32),
+            kept=kept.astype(np.int32),
+            slots=np.argsort(np.r_[kept, anchors]).astype(np.int32),
+        )
+
+    @property
+    def count(self) -> int:
+        return int(self.sizes.shape[0])
+
+    def totals(self, vector: Array) -> Array:
+        if self.count == 1:  # a plain sum is faster and rounds less
+            return jnp.where(self.labels == 0, vector, 0).sum(-1, keepdims=True)
+        return segment_sum(vector, self.labels, self.count + 1)[..., :-1]
+
+    def spread(self, per_group: Array) -> Array:
+        """Each group's value at its nodes, and zero at the free ones."""
+        if self.count == 1:
+            return jnp.where(self.labels == 0, per_group, 0)
+        return gather(jnp.concatenate([per_group, jnp.zeros_like(per_group[..., :1])], -1), self.labels)
+
+    def centre(self, vector: Array) -> Array:
+        return vector - self.spread(self.totals(vector) / self.sizes)
+
+    @jax.jit
+    def holds(self, vector: Array) -> Array:
+        return (jnp.abs(self.totals(vector)) <= _TOLERANCE * (self.totals(jnp.abs(vector)) + self.sizes)).all(-1)
+
+    @jax.jit
+    def embed(self, coordinates: Array) -> Array:
+        """Put zeros at the anchors, then reflect each group so that its anchor's axis becomes its constant."""
+        padding = jnp.zeros((*coordinates.shape[:-1], self.count), coordinates.dtype)
+        vector = gather(jnp.concatenate([coordinates, padding], -1), self.slots)
+        totals, roots = self.totals(vector), jnp.sqrt(self.sizes)
+        return (vector - self.spread(totals / (self.sizes + roots))).at[..., self.anchors].set(-totals / roots)
+
+    @jax.jit
+    def coordinates(self, vector: Array) -> Array:
+        return gather(vector - self.spread(gather(vector, self.anchors) / (1 + jnp.sqrt(self.sizes))), self.kept)
+
+
+class _OverGroups:
+    """The nodes lie along the first of the last `event_dim` axes."""
+
+    def __init__(self, zero_sums: ZeroSums, event_dim: int = 1) -> None:
+        self.zero_sums, self._event_dim = zero_sums, event_dim
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self.zero_sums,), (("zero_sums",), {"_event_dim": self._event_dim})
+
+    def eq(self, other: Any, static: bool = False) -> Any:
+        if type(other) is not type(self) or other._event_dim != self._event_dim:
+            return False
+        ours, theirs = self.zero_sums.labels, other.zero_sums.labels
+        return ours is theirs or (np if static else jnp).array_equal(ours, theirs)
+
+    def _nodes_last(self, array: Any) -> Array:
+        return jnp.swapaxes(array, -1, -self._event_dim)
+
+
+class GroupsSumToZero(_OverGroups, constraints.Constraint):
+    @property
+    def event_dim(self) -> int:  # type: ignore[override]
+        return self._event_dim
+
+    def __call__(self, x: Any) -> Array:
+        return self.zero_sums.holds(self._nodes_last(x)).all(tuple(range(1 - self._event_dim, 0)))
+
+    def __repr__(self) -> str:
+        return f"GroupsSumToZero(groups={self.zero_sums.count})"
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.zeros_like(prototype)
+
+
+class ZeroSumEmbedding(_OverGroups, transforms.Transform):
+    @property
+    def domain(self) -> constraints.Constraint:
+        return constraints.independent(constraints.real, self._event_dim)
+
+    @property
+    def codomain(self) -> constraints.Constraint:
+        return GroupsSumToZero(self.zero_sums, self._event_dim)
+
+    def __call__(self, x: Any) -> Array:
+        return self._nodes_last(self.zero_sums.embed(self._nodes_last(x)))
+
+    def _inverse(self, y: Any) -> Array:
+        return self._nodes_last(self.zero_sums.coordinates(self._nodes_last(y)))
+
+    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+        return jnp.zeros_like(x, shape=x.shape[: -self._event_dim])
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self._resized(shape, self.zero_sums.count)
+
+    def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return self._resized(shape, -self.zero_sums.count)
+
+    def _resized(self, shape: tuple[int, ...], change: int) -> tuple[int, ...]:
+        axis = len(shape) - self._event_dim
+        return (*shape[:axis], shape[axis] + change, *shape[axis + 1 :])
+
+
+@transforms.biject_to.register(GroupsSumToZero)
+def _biject_to_zero_sums(constraint: GroupsSumToZero) -> ZeroSumEmbedding:
+    return ZeroSumEmbedding(constraint.zero_sums, constraint.event_dim)
