@@ -91,9 +91,13 @@ def sweep_inverse(plan: Plan, tiles: Array, seed: Array) -> Array:
     Diagonal tiles, in the seed and the result, hold half their value, so that one pair of products serves each update.
     """
 
-    def update(chunk: Array, inverse: Array) -> Array:
+    # One write to a loop: with two, XLA copies the whole array in each iteration.
+    def update_right(chunk: Array, inverse: Array) -> Array:
         target, left, right, _ = entry(plan.updates, chunk)
-        inverse = add(inverse, right, product(take(tiles, left), take(inverse, target)))
+        return add(inverse, right, product(take(tiles, left), take(inverse, target)))
+
+    def update_left(chunk: Array, inverse: Array) -> Array:
+        target, left, right, _ = entry(plan.updates, chunk)
         return add(inverse, left, product(take(tiles, right), take(inverse, target).mT))
 
     def diagonal(chunk: Array, inverse: Array) -> Array:
@@ -101,7 +105,8 @@ def sweep_inverse(plan: Plan, tiles: Array, seed: Array) -> Array:
         return add(inverse, row, product(window(inverse, start, len(block)), block.mT) / 2)
 
     def stage(done: Array, inverse: Array) -> Array:
-        index = len(plan.stages) - 2 - done
-        return _run_stage(plan, index, _COUPLINGS, diagonal, _run_stage(plan, index, _UPDATES, update, inverse))
+        for kind, step in ((_UPDATES, update_right), (_UPDATES, update_left), (_COUPLINGS, diagonal)):
+            inverse = _run_stage(plan, len(plan.stages) - 2 - done, kind, step, inverse)
+        return inverse
 
     return lax.fori_loop(0, len(plan.stages) - 1, stage, seed)
