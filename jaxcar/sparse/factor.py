@@ -93,7 +93,7 @@ def _invert(plan: Plan, tiles: Array) -> Array:
     roots = tiles[:diagonal]
     blocks = jnp.matmul(roots.mT, plan.signs[:, :, None] * roots, precision="highest")
     seed = jnp.pad(blocks / 2, ((0, len(tiles) - diagonal), (0, 0), (0, 0)))
-    entries = kernels.sweep_inverse(plan, tiles, seed).ravel().at[plan.slots].get(**IN_BOUNDS)
+    entries = kernels.sweep_inverse(plan.work, tiles, seed).ravel().at[plan.slots].get(**IN_BOUNDS)
     return jnp.where(plan.slots < diagonal * plan.width**2, 2 * entries, entries)
 
 

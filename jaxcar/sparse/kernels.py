@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcar.sparse.plan import Plan
+from jaxcar.sparse.plan import Plan, Work
 from jaxcar.sparse.tiles import IN_BOUNDS, add, entry, inverse_root, kernel, product, put, set_window, take, window
 
 Step = Callable[[Array, Array], Array]
@@ -19,73 +19,73 @@ _PIVOTS, _COUPLINGS, _UPDATES = range(3)
 def factorise(plan: Plan, values: Array) -> Array:
     entries = jnp.zeros(plan.tile_count * plan.width**2, values.dtype)
     entries = entries.at[plan.constant_slots].set(1, **IN_BOUNDS).at[plan.slots].add(values, **IN_BOUNDS)
-    return _eliminate(plan, entries.reshape(-1, plan.width, plan.width), plan.signs.astype(values.dtype))
+    return _eliminate(plan.work, entries.reshape(-1, plan.width, plan.width), plan.signs.astype(values.dtype))
 
 
-def _run_stage(plan: Plan, stage: Array, kind: int, step: Step, state: Array) -> Array:
-    return lax.fori_loop(entry(plan.stages, stage)[kind], entry(plan.stages, stage + 1)[kind], step, state)
+def _run_stage(work: Work, stage: Array, kind: int, step: Step, state: Array) -> Array:
+    return lax.fori_loop(entry(work.stages, stage)[kind], entry(work.stages, stage + 1)[kind], step, state)
 
 
-def _coupling(plan: Plan, tiles: Array, chunk: Array) -> tuple[Array, Array, Array, Array]:
+def _coupling(work: Work, tiles: Array, chunk: Array) -> tuple[Array, Array, Array, Array]:
     """A chunk of tiles off the diagonal: where it is stored, the tiles, their rows and their columns."""
-    length = plan.couplings.shape[2]
-    start = len(plan.signs) + chunk * length
-    row, col = entry(plan.couplings, chunk)
+    length = work.couplings.shape[2]
+    start = work.diagonal + chunk * length
+    row, col = entry(work.couplings, chunk)
     return start, window(tiles, start, length), row, col
 
 
 @kernel
-def _eliminate(plan: Plan, tiles: Array, signs: Array) -> Array:
+def _eliminate(work: Work, tiles: Array, signs: Array) -> Array:
     def pivot(chunk: Array, tiles: Array) -> Array:
-        at = entry(plan.pivots, chunk)
+        at = entry(work.pivots, chunk)
         return put(tiles, at, inverse_root(take(tiles, at), take(signs, at)))
 
     def scale(chunk: Array, tiles: Array) -> Array:
-        start, block, row, _ = _coupling(plan, tiles, chunk)
+        start, block, row, _ = _coupling(work, tiles, chunk)
         return set_window(tiles, start, product(take(tiles, row), block))
 
     def update(chunk: Array, tiles: Array) -> Array:
-        target, left, right, row = entry(plan.updates, chunk)
+        target, left, right, row = entry(work.updates, chunk)
         signed = -take(signs, row)[:, :, None] * take(tiles, left)
         return add(tiles, target, product(signed.mT, take(tiles, right)))
 
     def finish(chunk: Array, tiles: Array) -> Array:
-        start, block, row, _ = _coupling(plan, tiles, chunk)
+        start, block, row, _ = _coupling(work, tiles, chunk)
         return set_window(tiles, start, product((-take(signs, row)[:, :, None] * take(tiles, row)).mT, block))
 
     def stage(index: Array, tiles: Array) -> Array:
         for kind, step in ((_PIVOTS, pivot), (_COUPLINGS, scale), (_UPDATES, update), (_COUPLINGS, finish)):
-            tiles = _run_stage(plan, index, kind, step, tiles)
+            tiles = _run_stage(work, index, kind, step, tiles)
         # Padding has piled up in the spare tile, which must be a valid pivot again.
-        return tiles.at[len(signs) - 1].set(jnp.eye(plan.width, dtype=tiles.dtype)) if plan.batched else tiles
+        return tiles.at[len(signs) - 1].set(jnp.eye(tiles.shape[1], dtype=tiles.dtype)) if work.batched else tiles
 
-    return lax.fori_loop(0, len(plan.stages) - 1, stage, tiles)
+    return lax.fori_loop(0, len(work.stages) - 1, stage, tiles)
 
 
 @kernel
-def sweep_forward(plan: Plan, tiles: Array, vector: Array) -> Array:
+def sweep_forward(work: Work, tiles: Array, vector: Array) -> Array:
     """Solve (I - M)' y = vector, for a vector of shape (diagonal tiles, width)."""
 
     def step(chunk: Array, vector: Array) -> Array:
-        _, block, row, col = _coupling(plan, tiles, chunk)
+        _, block, row, col = _coupling(work, tiles, chunk)
         return add(vector, col, product(take(vector, row)[:, None], block)[:, 0])
 
-    return lax.fori_loop(0, len(plan.couplings), step, vector)
+    return lax.fori_loop(0, len(work.couplings), step, vector)
 
 
 @kernel
-def sweep_backward(plan: Plan, tiles: Array, vector: Array) -> Array:
+def sweep_backward(work: Work, tiles: Array, vector: Array) -> Array:
     """Solve (I - M) x = vector."""
 
     def step(done: Array, vector: Array) -> Array:
-        _, block, row, col = _coupling(plan, tiles, len(plan.couplings) - 1 - done)
+        _, block, row, col = _coupling(work, tiles, len(work.couplings) - 1 - done)
         return add(vector, row, product(block, take(vector, col)[:, :, None])[:, :, 0])
 
-    return lax.fori_loop(0, len(plan.couplings), step, vector)
+    return lax.fori_loop(0, len(work.couplings), step, vector)
 
 
 @kernel
-def sweep_inverse(plan: Plan, tiles: Array, seed: Array) -> Array:
+def sweep_inverse(work: Work, tiles: Array, seed: Array) -> Array:
     """Takahashi's recurrence, which is also the adjoint of the factorisation.
 
     Diagonal tiles, in the seed and the result, hold half their value, so that one pair of products serves each update.
@@ -93,20 +93,20 @@ def sweep_inverse(plan: Plan, tiles: Array, seed: Array) -> Array:
 
     # One write to a loop: with two, XLA copies the whole array in each iteration.
     def update_right(chunk: Array, inverse: Array) -> Array:
-        target, left, right, _ = entry(plan.updates, chunk)
+        target, left, right, _ = entry(work.updates, chunk)
         return add(inverse, right, product(take(tiles, left), take(inverse, target)))
 
     def update_left(chunk: Array, inverse: Array) -> Array:
-        target, left, right, _ = entry(plan.updates, chunk)
+        target, left, right, _ = entry(work.updates, chunk)
         return add(inverse, left, product(take(tiles, right), take(inverse, target).mT))
 
     def diagonal(chunk: Array, inverse: Array) -> Array:
-        start, block, row, _ = _coupling(plan, tiles, chunk)
+        start, block, row, _ = _coupling(work, tiles, chunk)
         return add(inverse, row, product(window(inverse, start, len(block)), block.mT) / 2)
 
     def stage(done: Array, inverse: Array) -> Array:
         for kind, step in ((_UPDATES, update_right), (_UPDATES, update_left), (_COUPLINGS, diagonal)):
-            inverse = _run_stage(plan, len(plan.stages) - 2 - done, kind, step, inverse)
+            inverse = _run_stage(work, len(work.stages) - 2 - done, kind, step, inverse)
         return inverse
 
-    return lax.fori_loop(0, len(plan.stages) - 1, stage, seed)
+    return lax.fori_loop(0, len(work.stages) - 1, stage, seed)

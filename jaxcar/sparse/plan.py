@@ -24,6 +24,24 @@ _UPDATES_AT_ONCE = 2**21
 
 
 @pytree
+class Work:
+    """The tables that the loops read."""
+
+    stages: Any
+    """The first chunk of each stage in the three tables below."""
+    pivots: Any
+    """Shape (chunks, chunk): diagonal tiles."""
+    couplings: Any
+    """Shape (chunks, 2, chunk): the row and column of each stored tile off the diagonal."""
+    updates: Any
+    """Shape (chunks, 4, chunk): the target, the two factors and their row."""
+    diagonal: int = static()
+    """The number of diagonal tiles, with the spare."""
+    batched: bool = static()
+    as_argument: bool = static()
+
+
+@pytree
 class Plan:
     rows: Any
     cols: Any
@@ -35,20 +53,12 @@ class Plan:
     """Slots that hold one: the constraints' coefficients, and the diagonal where a tile is not full."""
     signs: Any
     """The sign of each pivot: shape (diagonal tiles, width)."""
-    stages: Any
-    """The first chunk of each stage in `pivots`, `couplings` and `updates`."""
-    pivots: Any
-    """Shape (chunks, chunk): diagonal tiles."""
-    couplings: Any
-    """Shape (chunks, 2, chunk): the row and column of each stored tile off the diagonal."""
-    updates: Any
-    """Shape (chunks, 4, chunk): the target, the two factors and their row."""
+    work: Work
     node_layers: Any
     """The layer of each node's group, or -1."""
     owners: Any
     group_count: int = static()
     log_group_sizes: Any
-    batched: bool = static()
 
     @property
     def size(self) -> int:
@@ -60,13 +70,14 @@ class Plan:
 
     @property
     def tile_count(self) -> int:
-        return int(self.signs.shape[0] + self.couplings.size // 2)
+        return int(self.work.diagonal + self.work.couplings.size // 2)
 
 
-def analyse(rows: Any, cols: Any, size: int, groups: Any = None, *, width: int = 8) -> Plan:
+def analyse(rows: Any, cols: Any, size: int, groups: Any = None, *, width: int = 4, as_argument: bool = False) -> Plan:
     """Plan the factorisation of symmetric matrices with entries at (rows, cols): one triangle, and repeats add up.
 
-    `groups` gives each node's sum-to-zero group, or -1.
+    `groups` gives each node's sum-to-zero group, or -1. `as_argument` promises that no compiled program will hold the
+    plan or its factor as a constant, which spares older versions of JAX some copying.
     """
     rows, cols = np.asarray(rows, np.int64), np.asarray(cols, np.int64)
     groups = np.full(size, -1) if groups is None else np.asarray(groups, np.int64)
@@ -94,15 +105,13 @@ def analyse(rows: Any, cols: Any, size: int, groups: Any = None, *, width: int =
         slots=slots[: len(rows)].astype(index),
         constant_slots=np.r_[slots[len(rows) :], unused * width + unused % width].astype(index),
         signs=signs.reshape(-1, width),
-        stages=schedule.stages,
-        pivots=schedule.pivots,
-        couplings=schedule.couplings,
-        updates=schedule.updates(),
+        work=Work(
+            schedule.stages, schedule.pivots, schedule.couplings, schedule.updates(), spare + 1, batched, as_argument
+        ),
         node_layers=np.r_[layers, -1][groups].astype(np.int32),
         owners=owners.astype(np.int32),
         group_count=len(layers),
         log_group_sizes=np.log(np.bincount(groups[members])).sum(),
-        batched=batched,
     )
 
 

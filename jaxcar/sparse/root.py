@@ -63,17 +63,17 @@ def to_nodes(plan: Plan, tiled: Array) -> Array:
 
 
 def _forward(plan: Plan, tiles: Array, vector: Array) -> tuple[Array, Array]:
-    swept = kernels.sweep_forward(plan, tiles, vector)
+    swept = kernels.sweep_forward(plan.work, tiles, vector)
     return (tiles[: len(vector)] * swept[:, None, :]).sum(2), swept
 
 
 def _backward(plan: Plan, tiles: Array, vector: Array) -> Array:
-    return kernels.sweep_backward(plan, tiles, (tiles[: len(vector)] * vector[:, :, None]).sum(1))
+    return kernels.sweep_backward(plan.work, tiles, (tiles[: len(vector)] * vector[:, :, None]).sum(1))
 
 
 def _tile_cotangent(plan: Plan, noise: Array, swept: Array, solved: Array) -> Array:
     """The derivative of noise' L^-1 (I - M)^-T b in the tiles, given b swept forward and the noise solved backward."""
-    row, col = plan.couplings[:, 0].ravel(), plan.couplings[:, 1].ravel()
+    row, col = plan.work.couplings[:, 0].ravel(), plan.work.couplings[:, 1].ravel()
     return jnp.concatenate([noise[:, :, None] * swept[:, None, :], swept[row, :, None] * solved[col, None, :]])
 
 
@@ -123,14 +123,14 @@ def _as_function_of(plan: Plan, values: Array, tiles: Array) -> Array:
 
 def _factor_adjoint(saved: tuple[Plan, Array], cotangent: Array) -> tuple[None, Array, None]:
     plan, tiles = saved
-    diagonal, row = len(plan.signs), plan.couplings[:, 0].ravel()
+    diagonal, row = len(plan.signs), plan.work.couplings[:, 0].ravel()
     roots, signs = tiles[:diagonal], plan.signs[:, :, None]
     with jax.default_matmul_precision("highest"):
         lower = jnp.tril(cotangent[:diagonal] @ roots.mT) * (1 - jnp.eye(plan.width, dtype=tiles.dtype) / 2)
         pivots = -roots.mT @ (lower * signs.mT) @ roots
         couplings = -(roots.mT @ (signs * roots))[row] @ cotangent[diagonal:] / 2
         pivots = ((pivots + pivots.mT) / 2).at[row].add(tiles[diagonal:] @ couplings.mT)
-    adjoint = kernels.sweep_inverse(plan, tiles, jnp.concatenate([pivots / 2, couplings])).ravel()[plan.slots]
+    adjoint = kernels.sweep_inverse(plan.work, tiles, jnp.concatenate([pivots / 2, couplings])).ravel()[plan.slots]
     halved = plan.slots < diagonal * plan.width**2
     return None, adjoint * jnp.where(halved, 2, 1) * jnp.where(plan.rows == plan.cols, 1, 2), None
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxcar.sparse.plan import Plan
+from jaxcar.sparse.plan import Work
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -22,9 +22,10 @@ def kernel(loops: Callable[..., Array]) -> Callable[..., Array]:
     """
 
     @jax.jit
-    def native(plan: Plan, *arrays: Array) -> Array:
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return jax.jit(loops)(plan, *arrays)
+    def native(work: Work, *arrays: Array) -> Array:
+        if jax.__version_info__ < (0, 12) and not work.as_argument:
+            work, arrays = jax.tree.map(_not_constant, (work, arrays))
+        return set_xla_metadata(jax.jit(loops)(work, *arrays), xla_cpu_small_call="true", inlineable="false")
 
     # Batching would turn the slices into scatters, which a native function cannot hold.
     one_by_one = jax.custom_jvp(sequential_vmap(native))
@@ -34,10 +35,15 @@ def kernel(loops: Callable[..., Array]) -> Callable[..., Array]:
         return jax.jvp(functools.partial(loops, primals[0]), primals[1:], tangents[1:])
 
     @functools.wraps(loops)
-    def run(plan: Plan, *arrays: Array) -> Array:
-        return (loops if plan.batched else one_by_one)(plan, *arrays)
+    def run(work: Work, *arrays: Array) -> Array:
+        return (loops if work.batched else one_by_one)(work, *arrays)
 
     return run
+
+
+def _not_constant(array: Array) -> Array:
+    """Before JAX 0.12, the compiler aborts on a native function that is given a constant."""
+    return array + lax.optimization_barrier(jnp.zeros((), array.dtype))
 
 
 def entry(table: Array, index: Array) -> Array:
