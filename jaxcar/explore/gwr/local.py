@@ -84,33 +84,43 @@ def _fit_tile(
     nearby = jnp.nonzero(within, size=len(gaps))[0]
     inverse_squares = 1 / radii[:, None] ** 2
 
-    def sums(columns: Array, reweigh: Callable[[Array, Array], Array] = lambda weights, _: weights) -> Array:
+    def accumulate(term: Callable[[Array, Array], Array], *shape: int) -> Array:
         def add(position: Array, total: Array) -> Array:
             tile = nearby[position]
-            return total + reweigh(_weights(observations, tile, points, inverse_squares), tile) @ columns[tile]
+            return total + term(_weights(observations, tile, points, inverse_squares), tile)
 
-        return lax.fori_loop(0, within.sum(), add, jnp.zeros((len(points), columns.shape[-1])))
+        return lax.fori_loop(0, within.sum(), add, jnp.zeros((len(points), *shape)))
 
-    def moments(coefficients: Array, power: int) -> tuple[Array, Array, Array]:
-        def reweigh(weights: Array, tile: Array) -> Array:
-            if not observations.poisson:
-                return weights**power
-            means = jnp.exp(coefficients @ observations.design[tile] + observations.offset[tile])
-            return jnp.where(weights > 0, weights**power * means, 0)
+    def sums(columns: Array) -> Array:
+        return accumulate(lambda weights, tile: weights @ columns[tile], columns.shape[-1])
 
-        return _unpack(sums(observations.products, reweigh), size)
+    def times_variance(weights: Array, tile: Array, coefficients: Array) -> Array:
+        if not observations.poisson:
+            return weights
+        means = jnp.exp(coefficients @ observations.design[tile] + observations.offset[tile])
+        return jnp.where(weights > 0, weights * means, 0)
+
+    def moments(coefficients: Array) -> tuple[Array, Array, Array]:
+        def term(weights: Array, tile: Array) -> Array:
+            return times_variance(weights, tile, coefficients) @ observations.products[tile]
+
+        return _unpack(accumulate(term, observations.products.shape[-1]), size)
+
+    def spread(weights: Array, tile: Array) -> Array:
+        # Applying the inverse to the summed products instead would square its rounding error.
+        pulls = inverse @ observations.design[tile]
+        variances = times_variance(weights**2 * observations.products[tile, :, 0], tile, coefficients)
+        return (pulls * variances[:, None]) @ pulls.mT
 
     _, right_side, information = _unpack(sums(observations.targets), size)
     coefficients, regular = _solve(information, right_side)
     converged = regular
     if observations.poisson:
-        end = _newton(lambda at: moments(at, 1), sums(observations.counts), coefficients, information, regular)
+        end = _newton(moments, sums(observations.counts), coefficients, information, regular)
         coefficients = end.coefficients + jnp.where(end.converged[:, None], end.step, 0)
         information, converged = end.information, end.converged
     inverse = cho_solve((jnp.linalg.cholesky(information), True), jnp.broadcast_to(jnp.eye(size), information.shape))
-    covariance = lax.cond(
-        with_covariance, lambda: inverse @ moments(coefficients, 2)[2] @ inverse, lambda: jnp.zeros_like(inverse)
-    )
+    covariance = lax.cond(with_covariance, lambda: accumulate(spread, size, size), lambda: jnp.zeros_like(inverse))
     leverage = (design[:, :, None] * inverse * design[:, None, :]).sum(axis=(1, 2))
     return LocalFits(coefficients, information, leverage, covariance, ~regular, converged)
 
