@@ -34,7 +34,7 @@ def _coupling(work: Work, tiles: Array, chunk: Array) -> tuple[Array, Array, Arr
     return start, window(tiles, start, length), row, col
 
 
-@kernel
+@kernel("stages", "pivots", "couplings", "updates")
 def _eliminate(work: Work, tiles: Array, signs: Array) -> Array:
     def pivot(chunk: Array, tiles: Array) -> Array:
         at = entry(work.pivots, chunk)
@@ -62,7 +62,7 @@ def _eliminate(work: Work, tiles: Array, signs: Array) -> Array:
     return lax.fori_loop(0, len(work.stages) - 1, stage, tiles)
 
 
-@kernel
+@kernel("couplings")
 def sweep_forward(work: Work, tiles: Array, vector: Array) -> Array:
     """Solve (I - M)' y = vector, for a vector of shape (diagonal tiles, width)."""
 
@@ -73,7 +73,7 @@ def sweep_forward(work: Work, tiles: Array, vector: Array) -> Array:
     return lax.fori_loop(0, len(work.couplings), step, vector)
 
 
-@kernel
+@kernel("couplings")
 def sweep_backward(work: Work, tiles: Array, vector: Array) -> Array:
     """Solve (I - M) x = vector."""
 
@@ -84,7 +84,7 @@ def sweep_backward(work: Work, tiles: Array, vector: Array) -> Array:
     return lax.fori_loop(0, len(work.couplings), step, vector)
 
 
-@kernel
+@kernel("stages", "couplings", "updates")
 def sweep_inverse(work: Work, tiles: Array, seed: Array) -> Array:
     """Takahashi's recurrence, which is also the adjoint of the factorisation.
 

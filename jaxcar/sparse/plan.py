@@ -38,7 +38,6 @@ class Work:
     diagonal: int = static()
     """The number of diagonal tiles, with the spare."""
     batched: bool = static()
-    as_argument: bool = static()
 
 
 @pytree
@@ -73,11 +72,10 @@ class Plan:
         return int(self.work.diagonal + self.work.couplings.size // 2)
 
 
-def analyse(rows: Any, cols: Any, size: int, groups: Any = None, *, width: int = 4, as_argument: bool = False) -> Plan:
+def analyse(rows: Any, cols: Any, size: int, groups: Any = None, *, width: int = 4) -> Plan:
     """Plan the factorisation of symmetric matrices with entries at (rows, cols): one triangle, and repeats add up.
 
-    `groups` gives each node's sum-to-zero group, or -1. `as_argument` promises that no compiled program will hold the
-    plan or its factor as a constant, which spares older versions of JAX some copying.
+    `groups` gives each node's sum-to-zero group, or -1.
     """
     rows, cols = np.asarray(rows, np.int64), np.asarray(cols, np.int64)
     groups = np.full(size, -1) if groups is None else np.asarray(groups, np.int64)
@@ -105,9 +103,7 @@ def analyse(rows: Any, cols: Any, size: int, groups: Any = None, *, width: int =
         slots=slots[: len(rows)].astype(index),
         constant_slots=np.r_[slots[len(rows) :], unused * width + unused % width].astype(index),
         signs=signs.reshape(-1, width),
-        work=Work(
-            schedule.stages, schedule.pivots, schedule.couplings, schedule.updates(), spare + 1, batched, as_argument
-        ),
+        work=Work(schedule.stages, schedule.pivots, schedule.couplings, schedule.updates(), spare + 1, batched),
         node_layers=np.r_[layers, -1][groups].astype(np.int32),
         owners=owners.astype(np.int32),
         group_count=len(layers),

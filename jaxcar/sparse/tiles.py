@@ -1,5 +1,6 @@
 """Operations on chunks of tiles. A chunk of one is sliced and multiplied in place; a wider one is gathered."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,37 +13,42 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxcar.sparse.plan import Work
 
+Loops = Callable[..., Array]
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def kernel(loops: Callable[..., Array]) -> Callable[..., Array]:
+def kernel(*reads: str) -> Callable[[Loops], Loops]:
     """On a CPU, have XLA compile a nest of loops into one native function.
 
-    Otherwise it dispatches each operation of each iteration, which costs several times the arithmetic on a tile.
+    Otherwise it dispatches each operation of each iteration, which costs several times the arithmetic on a tile. Name
+    exactly the tables that the loops read: JAX 0.10 aborts on a native function with an unused argument.
     """
+    unused = dict.fromkeys({"stages", "pivots", "couplings", "updates"} - set(reads))
 
-    @jax.jit
-    def native(work: Work, *arrays: Array) -> Array:
-        if jax.__version_info__ < (0, 12) and not work.as_argument:
-            work, arrays = jax.tree.map(_not_constant, (work, arrays))
-        return set_xla_metadata(jax.jit(loops)(work, *arrays), xla_cpu_small_call="true", inlineable="false")
+    def decorate(loops: Loops) -> Loops:
+        def native(work: Work, *arrays: Array) -> Array:
+            if jax.__version_info__ < (0, 12):
+                work, arrays = jax.tree.map(_not_constant, (work, arrays))
+            return set_xla_metadata(jax.jit(loops)(work, *arrays), xla_cpu_small_call="true", inlineable="false")
 
-    # Batching would turn the slices into scatters, which a native function cannot hold.
-    one_by_one = jax.custom_jvp(sequential_vmap(native))
+        def forward_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+            return jax.jvp(functools.partial(loops, primals[0]), primals[1:], tangents[1:])
 
-    @one_by_one.defjvp
-    def forward_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        return jax.jvp(functools.partial(loops, primals[0]), primals[1:], tangents[1:])
+        # Batching would turn the slices into scatters, which a native function cannot hold.
+        one_by_one = jax.custom_jvp(sequential_vmap(jax.jit(native)))
+        one_by_one.defjvp(forward_derivative)
 
-    @functools.wraps(loops)
-    def run(work: Work, *arrays: Array) -> Array:
-        return (loops if work.batched else one_by_one)(work, *arrays)
+        @functools.wraps(loops)
+        def run(work: Work, *arrays: Array) -> Array:
+            return (loops if work.batched else one_by_one)(dataclasses.replace(work, **unused), *arrays)
 
-    return run
+        return run
+
+    return decorate
 
 
 def _not_constant(array: Array) -> Array:
-    """Before JAX 0.12, the compiler aborts on a native function that is given a constant."""
+    """JAX 0.10 also aborts on a native function that is given a constant."""
     return array + lax.optimization_barrier(jnp.zeros((), array.dtype))
 
 
