@@ -1,0 +1,124 @@
+"""`fit`: from a table to a model, through an engine, to a `Fit`."""
+
+import dataclasses
+import numbers
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxcar.errors import FitWarning, InputError
+from jaxcar.graph import Graph
+from jaxcar.inference.laplace.posterior import fit_laplace
+from jaxcar.inference.options import Options
+from jaxcar.model.build import build_model
+from jaxcar.model.description import Description
+from jaxcar.results import Fit
+from jaxcar.runtime.devices import choose_devices, describe
+from jaxcar.runtime.workers import float64_on
+
+
+def fit(
+    formula: str,
+    data: pd.DataFrame,
+    graph: Graph | None = None,
+    *,
+    family: str,
+    exposure: str | None = None,
+    trials: str | None = None,
+    censored_below: float | str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    method: str = "laplace",
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    precondition: bool = True,
+    seed: int = 0,
+    progress: bool = True,
+    device: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Fit:
+    """Fit a Bayesian model of areal data.
+
+    Args:
+        formula: formulaic's, with terms such as `bym2(id)`, `iid(group)`, `svc(id, x)` and `rw1(year)`.
+        data: a table with any number of rows for each area. A row with a blank response is predicted.
+        graph: the areas' neighbours. With a GeoDataFrame it defaults to the polygons' contiguity.
+        family: `poisson`, `binomial`, `negative_binomial` or `gaussian`.
+        exposure: the column of expected counts or populations, not their logarithm.
+        trials: the column of binomial trials.
+        censored_below: blank counts are known to lie below this number, or below the numbers in this column.
+        priors: NumPyro distributions, by parameter name.
+        method: `laplace` is fast and approximate; `nuts` is exact.
+        chains: the number of NUTS chains. After Laplace, `Fit.draws` has this shape too.
+        draws: the draws kept from each chain.
+        warmup: the iterations that tune each chain: by default 200, or 1000 without preconditioning.
+        precondition: False runs plain NumPyro NUTS on the public distributions.
+        seed: the same seed gives the same numbers.
+        progress: whether long work shows a progress bar, on standard error.
+        device: `cpu`, `gpu`, or one of several, such as `gpu:1`. By default, JAX's choice.
+        checkpoint: a file in which NUTS saves its progress, and from which the same call resumes.
+
+    Raises:
+        InputError: if the data, graph or options cannot be used.
+
+    Warns:
+        FitWarning: if the result should not be trusted.
+    """
+    started = time.perf_counter()
+    if method not in ("laplace", "nuts"):
+        raise InputError(f"method={method!r} is not known. Use 'laplace' or 'nuts'.")
+    if checkpoint is not None and method != "nuts":
+        raise InputError("Only NUTS writes checkpoints. Use method='nuts', or leave checkpoint out.")
+    options = Options(
+        chains=_whole_number("chains", chains, 1),
+        draws=_whole_number("draws", draws, 1),
+        warmup=None if warmup is None else _whole_number("warmup", warmup, 0),
+        seed=_whole_number("seed", seed, 0),
+        progress=bool(progress),
+        devices=choose_devices(device),
+        checkpoint=None if checkpoint is None else Path(checkpoint),
+    )
+    with float64_on(options.devices[0]):
+        model, description = build_model(
+            formula,
+            data,
+            graph,
+            family=family,
+            exposure=exposure,
+            trials=trials,
+            censored_below=censored_below,
+            priors=priors,
+        )
+        if method == "laplace":
+            posterior = fit_laplace(model, options)
+        else:
+            from jaxcar.inference.nuts.posterior import fit_nuts
+
+            names = description.coefficients + description.hyperparameters
+            posterior = fit_nuts(model, options, bool(precondition), names, (formula, family, description.priors))
+
+    details = {"device": describe(options.devices), "seed": options.seed, "seconds": time.perf_counter() - started}
+    posterior = dataclasses.replace(posterior, details=details | posterior.details)
+    for doubt in posterior.warnings:
+        warnings.warn(doubt, FitWarning, stacklevel=2)
+    return Fit(description, model.family, posterior, _geometry(data, description))
+
+
+def _whole_number(name: str, value: Any, smallest: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < smallest:
+        raise InputError(f"{name}={value!r} cannot be used. Give a whole number, {smallest} or more.")
+    return int(value)
+
+
+def _geometry(data: pd.DataFrame, description: Description) -> Any:
+    """Each area's polygon, if the data has them."""
+    if description.areas is None or getattr(data, "active_geometry_name", None) not in data.columns:
+        return None
+    shapes = data.geometry.set_axis(description.areas)
+    shapes = shapes[~shapes.isna()]
+    return shapes[~shapes.index.duplicated()]

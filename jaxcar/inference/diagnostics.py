@@ -1,0 +1,51 @@
+"""Rank-normalised R-hat and effective sample sizes (Vehtari et al., 2021).
+
+They are ArviZ's figures, worked out here because importing it would add seconds to every NUTS fit.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+
+def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """For draws of shape (chain, draw, k). NaN where there are under four draws, or all are equal."""
+    from scipy.stats import rankdata
+
+    half, count = draws.shape[1] // 2, draws.shape[2]
+    if half < 2 or not count:
+        return {name: np.full(count, np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+
+    def scores(values: np.ndarray) -> np.ndarray:
+        ranks = rankdata(values.reshape(-1, count), axis=0)
+        return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
+
+    bulk, folded = scores(split), scores(np.abs(split - np.median(split, (0, 1))))
+    tails = (split <= level for level in np.quantile(draws, [0.05, 0.95], (0, 1)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return {
+            "ess_bulk": _effective_size(bulk),
+            "ess_tail": np.minimum(*(_effective_size(tail.astype(float)) for tail in tails)),
+            "r_hat": np.maximum(_r_hat(bulk), _r_hat(folded)),
+        }
+
+
+def _r_hat(chains: np.ndarray) -> np.ndarray:
+    length = chains.shape[1]
+    return np.sqrt((length - 1) / length + chains.mean(1).var(0, ddof=1) / chains.var(1, ddof=1).mean(0))
+
+
+def _effective_size(chains: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence."""
+    count, length = chains.shape[:2]
+    spectrum = np.fft.rfft(chains - chains.mean(1, keepdims=True), 2 * length, 1)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(0) / length
+    within = covariance[0] * length / (length - 1)
+    correlation = 1 - (within - covariance) / (covariance[0] + chains.mean(1).var(0, ddof=1))
+    correlation[0] = np.where(within > 0, 1, np.nan)
+    last = max((length - 3) // 2, 0)
+    pairs = correlation[0 : 2 * last + 1 : 2] + correlation[1 : 2 * last + 2 : 2]
+    positive = np.cumprod(pairs[:-1] > 0, 0)
+    next_even = np.take_along_axis(correlation, 2 * positive.sum(0)[None], 0)[0]
+    time = 2 * (positive * np.minimum.accumulate(pairs[:-1])).sum(0) - 1 + np.maximum(next_even, 0)
+    return count * length / np.maximum(time, 1 / np.log10(count * length))

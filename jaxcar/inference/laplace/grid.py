@@ -1,0 +1,86 @@
+"""Integration over a few hyperparameters, on a lattice that grows from the mode to wherever the mass is."""
+
+import itertools
+
+import numpy as np
+from scipy.special import softmax
+
+from jaxcar.inference.laplace.integral import CLOUD_SIZE, Cloud, Integral
+from jaxcar.inference.laplace.mode import Mode
+from jaxcar.inference.laplace.points import Evaluator, Point
+
+Site = tuple[int, ...]
+
+_MAX_POINTS = 2500
+_LONGEST_STEP = 0.6
+"""In theta, where the priors alone bend on a scale of one."""
+
+
+def integrate_on_grid(evaluate: Evaluator, mode: Mode, tolerance: float) -> tuple[Integral, Cloud]:
+    dimension = len(mode.root)
+    # The trapezoid rule is exact to four digits for a Gaussian sampled every 1.4 standard deviations.
+    spacing = 1.3 if mode.departure < 0.06 and dimension > 1 else 0.75 if dimension < 3 else 1.0
+    axes = mode.root * spacing
+    axes *= np.minimum(1, _LONGEST_STEP / np.linalg.norm(axes, axis=0))
+    depth = 6.0 + dimension
+    curvature = axes.T @ np.linalg.solve(mode.root @ mode.root.T, axes)
+    moves = [move for move in itertools.product((-1, 0, 1), repeat=dimension) if any(move)]
+
+    points: dict[Site, Point] = {(0,) * dimension: mode.point}
+    frontier = list(points)
+    while frontier and len(points) < _MAX_POINTS:
+        floor = max(point.log_density for point in points.values()) - depth
+        candidates: dict[Site, tuple[float, Point]] = {}
+        for site, move in itertools.product(frontier, moves):
+            point, target = points[site], tuple(np.add(site, move).tolist())
+            # Half the curvature at the mode allows for a tail that flattens.
+            hope = point.log_density + point.gradient @ axes @ move - move @ curvature @ move / 4
+            nearness = point.log_density - depth * np.abs(move).sum()
+            if target not in points and hope > floor and nearness > candidates.get(target, (-np.inf,))[0]:
+                candidates[target] = nearness, point
+        frontier, origins = list(candidates), [origin for _, origin in candidates.values()]
+        thetas = mode.point.theta + np.reshape(frontier, (-1, dimension)) @ axes.T
+        found = evaluate(thetas, lambda k: mode.predict(origins[k], thetas[k]), tolerance)  # noqa: B023
+        points.update(zip(frontier, found, strict=True))
+        frontier = [site for site in frontier if points[site].log_density > floor - depth]
+
+    points = {site: point for site, point in points.items() if np.isfinite(point.log_density)}
+    integral = Integral(list(points.values()), np.full(len(points), np.linalg.slogdet(axes)[1]))
+    return integral, _interpolate(integral, np.array(list(points)), axes)
+
+
+def _interpolate(integral: Integral, sites: np.ndarray, axes: np.ndarray) -> Cloud:
+    """Fill each point's cell evenly, and blend the log density from the lattice points around.
+
+    Going only half way along each corner's gradient makes the blend exact for a Gaussian.
+    """
+    dimension = len(axes)
+    values = np.array([point.log_density for point in integral.points])
+    gradients = np.array([point.gradient for point in integral.points]) @ axes
+    shares = np.sqrt(integral.weights)
+    counts = np.ceil(CLOUD_SIZE * shares / shares.sum()).astype(int)
+    parents = np.repeat(np.arange(len(sites)), counts)
+    offsets = _even_sequence(len(parents), dimension) - 0.5
+
+    origin = sites.min(0) - 1
+    lookup = np.full(sites.max(0) - origin + 2, -1)
+    lookup[tuple((sites - origin).T)] = np.arange(len(sites))
+    blend, mass = np.zeros((2, len(parents)))
+    for corner in itertools.product((0, 1), repeat=dimension):
+        move = np.where(offsets < 0, -1, 1) * corner
+        other = lookup[tuple((sites[parents] + move - origin).T)]
+        share = np.prod(1 - np.abs(offsets - move), 1) * (other >= 0)
+        blend += share * (values[other] + (gradients[other] * (offsets - move)).sum(1) / 2)
+        mass += share
+    # Beside a cliff the blend can overshoot, but never by more than the slope at the nearest point allows.
+    ceiling = values[parents] + (gradients[parents] * offsets).sum(1) + 0.25
+    weights = softmax(np.minimum(np.minimum(blend / mass, ceiling), values.max() + 0.5) - np.log(counts[parents]))
+    return Cloud(integral.thetas[parents] + offsets @ axes.T, weights, parents)
+
+
+def _even_sequence(count: int, dimension: int) -> np.ndarray:
+    """A Kronecker sequence in the unit cube, on the generalised golden ratio. Any stretch of it is evenly spread."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    return (0.5 + np.arange(count)[:, None] * ratio ** -np.arange(1.0, dimension + 1)) % 1

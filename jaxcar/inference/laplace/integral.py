@@ -1,0 +1,74 @@
+"""The posterior of the hyperparameters, as weighted points."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxcar.inference.laplace.points import Point
+
+CLOUD_SIZE = 20_000
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Many weighted values of theta that fill the space between the points, for quantiles and draws."""
+
+    thetas: np.ndarray
+    weights: np.ndarray
+    parents: np.ndarray
+    """The point that each stands near."""
+
+
+@dataclass(frozen=True)
+class Integral:
+    points: list[Point]
+    log_volumes: np.ndarray
+    """How much of theta's space each point stands for."""
+
+    @cached_property
+    def thetas(self) -> np.ndarray:
+        return np.array([point.theta for point in self.points])
+
+    @cached_property
+    def log_weights(self) -> np.ndarray:
+        return np.array([point.log_density for point in self.points]) + self.log_volumes
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return softmax(self.log_weights)
+
+    @property
+    def log_evidence(self) -> float:
+        return float(logsumexp(self.log_weights))
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / (self.weights**2).sum())
+
+    def error(self) -> float:
+        """Stein's identities: the gradient has mean zero, and covariance minus one with theta.
+
+        They fail where the points miss part of the posterior. The error is in standard deviations, roughly.
+        """
+        mean, covariance = weighted_moments(self.thetas, self.weights)
+        variances, axes = np.linalg.eigh(covariance)
+        if variances.min() <= 1e-12 * variances.max():
+            return np.inf
+        gradients = np.array([point.gradient for point in self.points]) @ axes * np.sqrt(variances)
+        positions = (self.thetas - mean) @ axes / np.sqrt(variances)
+        products = np.c_[gradients, (1 + gradients * positions) / 2]
+        centre = self.weights @ products
+        # On a curved ridge the gradients are huge and cancel, so the yardstick is their own spread.
+        return float((np.abs(centre) / np.maximum(np.sqrt(self.weights @ (products - centre) ** 2), 1)).max())
+
+
+def weighted_moments(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = weights @ values / weights.sum()
+    return mean, (weights * (values - mean).T) @ (values - mean) / weights.sum()
+
+
+def resample(weights: np.ndarray, count: int) -> np.ndarray:
+    """Positions at evenly spaced quantiles of the weights."""
+    return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count), len(weights) - 1)

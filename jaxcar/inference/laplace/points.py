@@ -1,0 +1,84 @@
+"""The approximation at one value of theta: steps repeated until the sites settle."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxcar.inference.laplace.step import step
+from jaxcar.inference.layout import Layout
+from jaxcar.model.latent import LatentModel
+from jaxcar.runtime.workers import Workers
+
+Problem = tuple[LatentModel, Layout]
+
+_MAX_STEPS = 80
+
+
+@dataclass(frozen=True)
+class Point:
+    theta: np.ndarray
+    log_density: float
+    """Minus infinity where the approximation broke down."""
+    gradient: np.ndarray
+    sites: np.ndarray
+    cumulants: dict[str, np.ndarray]
+    hyperparameters: np.ndarray
+    settled: bool
+    steps: int
+
+
+def settle(problem: Problem, theta: np.ndarray, sites: np.ndarray, tolerance: float) -> Point:
+    previous, damping, last_mismatch = sites, 1.0, np.inf
+    for steps in range(1, _MAX_STEPS + 1):
+        result = step(*problem, theta, sites, np.float64(tolerance))
+        mismatch, proposed = float(result.mismatch), np.asarray(result.sites)
+        if mismatch < tolerance:
+            break
+        if not np.isfinite(mismatch) or not np.isfinite(proposed).all():
+            if steps == 1:
+                break
+            sites, damping = (sites + previous) / 2, damping / 2
+            continue
+        # Rows that move together can overshoot together. Turning back is the sign of that; a long march is not.
+        turned_back = (proposed[0] - sites[0]) @ (sites[0] - previous[0]) < 0 and mismatch > last_mismatch / 2
+        damping = max(damping / 2, 0.1) if turned_back else min(1.25 * damping, 1.0)
+        previous, last_mismatch, sites = sites, mismatch, sites + damping * (proposed - sites)
+
+    result = jax.tree.map(np.asarray, result)
+    sound = np.isfinite(result.log_density) and np.isfinite(result.gradient).all() and np.isfinite(mismatch)
+    return Point(
+        theta=theta,
+        log_density=float(result.log_density) if sound else -np.inf,
+        gradient=result.gradient,
+        sites=proposed,
+        cumulants=result.cumulants,
+        hyperparameters=result.hyperparameters,
+        settled=mismatch < tolerance,
+        steps=steps,
+    )
+
+
+class Evaluator:
+    """Settles many points at once, and counts the work."""
+
+    def __init__(self, workers: Workers[Problem], advance: Callable[[int], object]) -> None:
+        self.workers, self.advance, self.steps = workers, advance, 0
+
+    def __call__(
+        self, thetas: Sequence[np.ndarray] | np.ndarray, start: Callable[[int], np.ndarray], tolerance: float
+    ) -> list[Point]:
+        """`start` gives the first sites for each position in `thetas`."""
+
+        def task(problem: Problem, position: int) -> Point:
+            point = settle(problem, thetas[position], start(position), tolerance)
+            self.advance(1)
+            return point
+
+        points = self.workers.map(task, range(len(thetas)))
+        self.steps += sum(point.steps for point in points)
+        return points
+
+    def one(self, theta: np.ndarray, sites: np.ndarray, tolerance: float) -> Point:
+        return self([theta], lambda _: sites, tolerance)[0]

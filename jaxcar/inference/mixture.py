@@ -1,0 +1,92 @@
+"""A mixture of Gaussians over theta, fitted to weighted points. Both engines propose from one."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from jaxcar.runtime.pytree import pytree
+
+
+@pytree
+class Mixture:
+    weights: Any
+    means: Any
+    roots: Any
+    """The Cholesky factor of each covariance."""
+    inverse_roots: Any
+    log_peaks: Any
+    """Each component's weighted log density at its mean."""
+
+    @classmethod
+    def of(cls, weights: np.ndarray, means: np.ndarray, roots: np.ndarray) -> "Mixture":
+        volumes = np.log(np.diagonal(roots, axis1=1, axis2=2) * np.sqrt(2 * np.pi)).sum(1)
+        return cls(weights, means, roots, np.linalg.inv(roots), np.log(weights) - volumes)
+
+    def component_log_densities(self, thetas: np.ndarray) -> np.ndarray:
+        """Shape (components, points), with the weights."""
+        whitened = (thetas - self.means[:, None]) @ self.inverse_roots.mT
+        return self.log_peaks[:, None] - np.einsum("kpd,kpd->kp", whitened, whitened) / 2
+
+    def padded(self, count: int) -> "Mixture":
+        """The same density with `count` components, so that one program serves every mixture."""
+        source = np.arange(count) % len(self.weights)
+        return Mixture.of((self.weights / np.bincount(source))[source], self.means[source], self.roots[source])
+
+    def log_density(self, thetas: np.ndarray) -> np.ndarray:
+        return logsumexp(self.component_log_densities(thetas), 0)
+
+    def with_tails(self, shares: list[float], widths: list[float]) -> "Mixture":
+        """Add wide components, each a multiple of the whole mixture's spread."""
+        mean = self.weights @ self.means
+        apart = self.means - mean
+        root = np.linalg.cholesky(
+            np.tensordot(self.weights, self.roots @ self.roots.mT + apart[:, :, None] * apart[:, None], 1)
+        )
+        return Mixture.of(
+            np.r_[self.weights * (1 - sum(shares)), shares],
+            np.r_[self.means, [mean] * len(shares)],
+            np.r_[self.roots, [root * width for width in widths]],
+        )
+
+
+def cluster(thetas: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Weighted k-means on standardised coordinates, from a start that halves the widest cluster again and again."""
+    centred = thetas - weights @ thetas
+    scaled = centred / np.maximum(np.sqrt(weights @ centred**2), 1e-12)
+    labels = np.zeros(len(thetas), int)
+
+    def centres() -> np.ndarray:
+        members = (labels == np.arange(labels.max() + 1)[:, None]) * weights
+        return members @ scaled / np.maximum(members.sum(1, keepdims=True), 1e-300)
+
+    for new in range(1, count):
+        apart = scaled - centres()[labels]
+        inside = labels == np.bincount(labels, weights * (apart**2).sum(1)).argmax()
+        # The first coordinate breaks the tie when the spread is the same in every direction.
+        spread = (weights * inside * apart.T) @ apart * (1 + 1e-3 * np.diag(np.linspace(1, 0, thetas.shape[1])))
+        side = inside & (apart @ np.linalg.eigh(spread)[1][:, -1] > 1e-9)
+        if not side.any():
+            break
+        labels[side] = new
+    for _ in range(5):
+        at = centres()
+        labels = np.unique(((at**2).sum(1) - 2 * scaled @ at.T).argmin(1), return_inverse=True)[1]
+    return labels
+
+
+def fit_mixture(thetas: np.ndarray, weights: np.ndarray, count: int, fallback: np.ndarray, effective: float) -> Mixture:
+    """By expectation-maximisation. A component with few effective points leans on the covariance `fallback`."""
+    dimension = thetas.shape[1]
+    labels = cluster(thetas, weights, count)
+    shares = (labels == np.arange(labels.max() + 1)[:, None]) * weights
+    for _ in range(25 if count > 1 else 1):
+        shares = shares[shares.sum(1) > 1e-4]
+        masses = shares.sum(1)
+        means = shares @ thetas / masses[:, None]
+        apart = thetas - means[:, None]
+        scatter = effective * (shares[:, :, None] * apart).mT @ apart
+        covariances = (scatter + dimension * fallback) / (effective * masses + dimension)[:, None, None]
+        mixture = Mixture.of(masses / masses.sum(), means, np.linalg.cholesky(covariances))
+        shares = softmax(mixture.component_log_densities(thetas), 0) * weights
+    return mixture

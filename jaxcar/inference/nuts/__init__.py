@@ -1,0 +1,1 @@
+"""The NUTS engines: preconditioned by the Laplace approximation, or plain."""

@@ -1,0 +1,64 @@
+"""The two moves of the preconditioned sampler: theta with the noise fixed, and the noise with theta fixed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import nuts
+from blackjax.mcmc.integrators import IntegratorState
+from jax import Array
+
+from jaxcar.inference.mixture import Mixture
+
+_MAX_DOUBLINGS = 9
+
+
+def _split_integrator(log_density: Callable[[Array], Array], _kinetic_energy: Any) -> Callable[..., IntegratorState]:
+    """Rotate position and momentum exactly, as under a standard normal, and kick them with the rest of the gradient."""
+
+    def one_step(state: IntegratorState, step_size: Array) -> IntegratorState:
+        momentum = state.momentum + step_size / 2 * (state.logdensity_grad + state.position)
+        cosine, sine = jnp.cos(step_size), jnp.sin(step_size)
+        position, momentum = cosine * state.position + sine * momentum, cosine * momentum - sine * state.position
+        value, gradient = jax.value_and_grad(log_density)(position)
+        return IntegratorState(position, momentum + step_size / 2 * (gradient + position), value, gradient)
+
+    return one_step
+
+
+def move_noise(
+    key: Array, noise: Array, log_remainder: Callable[[Array], Array], step_size: Array
+) -> tuple[Array, Array, Any]:
+    """The new noise, its log remainder, and BlackJAX's account of the trajectory."""
+
+    def log_density(position: Array) -> Array:
+        return log_remainder(position) - (position**2).sum() / 2
+
+    kernel = nuts.build_kernel(_split_integrator)
+    state, info = kernel(
+        key, nuts.init(noise, log_density), log_density, step_size, jnp.ones_like(noise), _MAX_DOUBLINGS
+    )
+    return state.position, state.logdensity + (state.position**2).sum() / 2, info
+
+
+def propose_theta(
+    proposal: Mixture, theta: Array, uniforms: Array, normal: Array, stride: Array, walk: Array
+) -> tuple[Array, Array]:
+    """A new theta, and the log ratio of the chances of proposing back and forth.
+
+    With a stride of one it is a fresh draw from the mixture. With less, it picks a component that theta could have
+    come from and moves part of the way to a fresh draw from that, which also leaves the mixture invariant. A walk
+    does not trust the mixture at all, but for the size of its steps.
+    """
+
+    def log_components(at: Array) -> Array:
+        whitened = (proposal.inverse_roots * (at - proposal.means)[:, None]).sum(2)
+        return proposal.log_peaks - (whitened**2).sum(1) / 2
+
+    here = log_components(theta)
+    chances = jnp.where(walk | (stride >= 1), proposal.weights, jax.nn.softmax(here))
+    component = jnp.minimum((jnp.cumsum(chances) < uniforms).sum(), len(chances) - 1)
+    mean, fresh = proposal.means[component], stride * (proposal.roots[component] * normal).sum(1)
+    proposed = fresh + jnp.where(walk, theta, mean + jnp.sqrt(jnp.maximum(1 - stride**2, 0)) * (theta - mean))
+    return proposed, jnp.where(walk, 0, jax.nn.logsumexp(here) - jax.nn.logsumexp(log_components(proposed)))

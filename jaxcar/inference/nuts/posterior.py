@@ -1,0 +1,93 @@
+"""From chains to a posterior, with the warnings that they call for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxcar.inference.diagnostics import convergence
+from jaxcar.inference.laplace.approximate import approximate
+from jaxcar.inference.layout import lay_out
+from jaxcar.inference.marginals import Sample
+from jaxcar.inference.mixture import Mixture
+from jaxcar.inference.nuts import plain, preconditioned
+from jaxcar.inference.nuts.chains import Chains
+from jaxcar.inference.nuts.checkpoint import Checkpoint, fingerprint
+from jaxcar.inference.nuts.target import Preconditioner
+from jaxcar.inference.options import Options
+from jaxcar.inference.posterior import SCALARS, Posterior
+from jaxcar.model.latent import LatentModel
+from jaxcar.runtime.backend import accelerator_layout
+from jaxcar.runtime.workers import Workers
+
+_WORST_R_HAT = 1.01
+_FEWEST_EFFECTIVE_DRAWS = 400
+
+
+def fit_nuts(
+    model: LatentModel, options: Options, precondition: bool, names: Sequence[str], identity: object
+) -> Posterior:
+    """`names` are those of the coefficients and hyperparameters. `identity` is what else a checkpoint must match."""
+    warmup = (preconditioned if precondition else plain).DEFAULT_WARMUP if options.warmup is None else options.warmup
+    checkpoint = preconditioner = None
+    if options.checkpoint:
+        settings = options.chains, options.draws, warmup, options.seed, precondition, accelerator_layout()
+        checkpoint = Checkpoint(options.checkpoint, fingerprint(model, identity, settings))
+    if precondition:
+        problem = model, lay_out(model)
+        if checkpoint:
+            preconditioner = checkpoint.take("preconditioner", Preconditioner(Mixture(*[0] * 5), *[0] * 4))
+        if preconditioner is None:
+            approximation = approximate(problem, Workers(problem, options.devices), options.progress)
+            preconditioner = preconditioned.build_preconditioner(approximation)
+            del approximation
+        chains = Chains(model, preconditioned.preconditioned_sampler(*problem, preconditioner), options, warmup, 200)
+    else:
+        chains = Chains(model, plain.plain_sampler(model, warmup), options, warmup, 20)
+    chains.run(checkpoint, preconditioner)
+
+    draws = chains.store.stored(chains.kept)
+    statistics = {name: values[:, : chains.kept] for name, values in chains.statistics.items()}
+    doubts = _doubts(np.concatenate([draws.values[name] for name in SCALARS], 2), names, statistics["diverging"])
+    interrupted = chains.kept < options.draws
+    if interrupted:
+        doubts.insert(0, f"Sampling was interrupted: each chain has {chains.kept} of its {options.draws} draws.")
+    return Posterior(
+        method="nuts",
+        marginals={name: Sample.of_chains(values) for name, values in draws.values.items()},
+        eta_hyperparameters=Sample.of_chains(draws.values["hyperparameters"][:, :: draws.thinning]).values,
+        draws=lambda: draws,
+        moments=chains.store.moments(chains.kept),
+        sample_stats=statistics,
+        warnings=tuple(doubts),
+        details={
+            "sampler": "preconditioned" if precondition else "plain",
+            "warmup": warmup,
+            "interrupted": int(interrupted),
+        },
+    )
+
+
+def _doubts(draws: np.ndarray, names: Sequence[str], diverging: np.ndarray) -> list[str]:
+    doubts, figures = [], convergence(draws)
+    r_hat = np.nan_to_num(figures["r_hat"], nan=np.inf, posinf=np.inf)
+    effective = np.nan_to_num(np.minimum(figures["ess_bulk"], figures["ess_tail"]))
+    if r_hat.max(initial=0) > _WORST_R_HAT:
+        doubts.append(
+            f"The chains disagree: R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]}, and should be under "
+            f"{_WORST_R_HAT}. Raise draws and warmup."
+        )
+    if effective.min(initial=np.inf) < _FEWEST_EFFECTIVE_DRAWS:
+        doubts.append(
+            f"The effective sample size (ESS) is only {effective.min():.0f} for {names[effective.argmin()]}, and "
+            f"should be over {_FEWEST_EFFECTIVE_DRAWS}. Raise draws."
+        )
+    if diverging.any():
+        where = ""
+        if names:
+            apart = np.abs(draws[diverging].mean(0) - draws.mean((0, 1))) / np.maximum(draws.std((0, 1)), 1e-300)
+            where = f", most unusually in {names[apart.argmax()]}"
+        doubts.append(
+            f"There were {diverging.sum()} divergences in {diverging.size} draws{where}, so part of the posterior may "
+            "be missed. Raise warmup, or use more informative priors."
+        )
+    return doubts

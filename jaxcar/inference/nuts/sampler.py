@@ -1,0 +1,66 @@
+"""What the loop that runs chains needs from a sampler."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcar.runtime.pytree import pytree, static
+
+Carry = TypeVar("Carry")
+
+
+class Record(NamedTuple):
+    quantities: dict[str, Array]
+    statistics: dict[str, Array]
+
+
+@pytree
+class Schedule:
+    """A block of iterations. Each takes its random numbers from its own number, so the blocks leave no trace."""
+
+    first: Any
+    count: Any
+    warmup: Any
+    capacity: int = static()
+
+
+class Sampler(NamedTuple):
+    shared: Any
+    """What `advance` needs besides the state: a pytree."""
+    start: Callable[[np.random.Generator], Any]
+    """A chain's first state, in NumPy."""
+    advance: Callable[[Any, Any, Array, Schedule], tuple[Any, Record]]
+
+
+def record_block(
+    iterate: Callable[[Carry, Array], tuple[Carry, Record]], carry: Carry, schedule: Schedule
+) -> tuple[Carry, Record]:
+    """Like `scan`, but one program serves every length up to the capacity."""
+    iterate = jax.jit(iterate)  # traced once, for its shapes and for the loop
+    shapes = iterate.eval_shape(carry, schedule.first)[1]
+    records = jax.tree.map(lambda each: jnp.zeros((schedule.capacity, *each.shape), each.dtype), shapes)
+
+    def body(index: Array, state: tuple[Carry, Record]) -> tuple[Carry, Record]:
+        carry, record = iterate(state[0], schedule.first + index)
+        return carry, jax.tree.map(
+            lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0), state[1], record
+        )
+
+    return lax.fori_loop(0, schedule.count, body, (carry, records))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def advance_chains(advance: Callable[..., Any], shared: Any, states: Any, seeds: Array, schedule: Schedule) -> Any:
+    """Advance a group of chains. States, seeds and results have a leading axis for the chain."""
+
+    def one(state: Any, seed: Array) -> Any:
+        return advance(shared, state, jax.random.wrap_key_data(seed, impl="threefry2x32"), schedule)
+
+    if len(seeds) > 1:
+        return jax.vmap(one)(states, seeds)
+    return jax.tree.map(lambda result: result[None], one(*jax.tree.map(lambda each: each[0], (states, seeds))))
