@@ -1,0 +1,96 @@
+"""What a fit is made of, and the lookups that every result needs."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxcar.errors import InputError, first_few
+from jaxcar.inference.posterior import Draws, Posterior
+from jaxcar.model.description import Description, TermDescription
+from jaxcar.model.families import Family
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    description: Description
+    family: Family
+    posterior: Posterior
+    geometry: "GeoSeries | None"
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.description.coefficients + self.description.hyperparameters
+
+    @property
+    def has_chains(self) -> bool:
+        """Whether the draws are Markov chains. If not, they are independent, and cost time on first use."""
+        return bool(self.posterior.sample_stats)
+
+    @property
+    def draws_at_hand(self) -> bool:
+        return self.has_chains or "draws" in vars(self)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return self.posterior.draws()
+
+    def parameter_draws(self) -> np.ndarray:
+        """Shape (chain, draw, parameter)."""
+        return np.concatenate([self.draws.values["coefficients"], self.draws.values["hyperparameters"]], -1)
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        """NaN where it is blank or censored, or says nothing, as with no exposure."""
+        known = np.asarray(self.family.observed) & ~np.asarray(self.family.censored)
+        return np.where(known, np.asarray(self.family.response, float), np.nan)
+
+    def family_parameters(self, hyperparameters: np.ndarray) -> dict[str, np.ndarray]:
+        """From shape (..., h), the family's own, shaped to broadcast against (..., rows)."""
+        names = self.family.parameter_names
+        first = hyperparameters.shape[-1] - len(names)
+        return {name: hyperparameters[..., first + k, None] for k, name in enumerate(names)}
+
+    def typical_hyperparameters(self) -> np.ndarray:
+        """The medians: a dispersion's mean can be infinite."""
+        if not self.description.hyperparameters:
+            return np.zeros(0)
+        return self.posterior.marginals["hyperparameters"].quantile([0.5])[0]
+
+    def matching_terms(self, text: object) -> list[int]:
+        """The terms that go by this name: `bym2(id)`, `bym2(id, scale=False)` as in the formula, or `bym2`."""
+        if not isinstance(text, str):
+            return []
+        names, wanted = [_bare(term.name) for term in self.description.terms], _bare(text)
+        exact = [k for k, name in enumerate(names) if wanted in (name, name.partition("(")[0])]
+        if exact or not wanted.endswith(")") or wanted not in _bare(self.description.formula):
+            return exact
+        return [k for k, name in enumerate(names) if wanted.startswith(name.removesuffix(")") + ",")]
+
+    def term(self, text: object) -> tuple[int, TermDescription]:
+        terms, found = self.description.terms, self.matching_terms(text)
+        if len(found) > 1:
+            raise InputError(f"{text!r} could be any of {first_few(terms[k].name for k in found)}. Name one in full.")
+        if not found:
+            known = f"Its terms are {first_few((term.name for term in terms), 20)}." if terms else "It has no effects."
+            raise InputError(f"This fit has no term {text!r}. {known}")
+        return found[0], terms[found[0]]
+
+
+def has_slopes(term: TermDescription) -> bool:
+    return term.slopes != ("Intercept",)
+
+
+def level_columns(term: TermDescription) -> list[pd.Index]:
+    """The labels of a term's levels: one index, or two for areas and periods."""
+    return [term.levels.get_level_values(k) for k in range(term.levels.nlevels)]
+
+
+def _bare(text: str) -> str:
+    return re.sub(r"[\s`]", "", text)
