@@ -1,6 +1,7 @@
 """The neighbour graph of a map."""
 
 import hashlib
+import os
 from functools import cached_property
 from typing import Any, Literal
 
@@ -61,8 +62,8 @@ class Graph:
     ) -> "Graph":
         """From polygons that touch: at a point (queen) or along a side (rook). `id=None` takes the index.
 
-        Polygons within `tolerance` of each other, in the map's units, touch. The default is 1e-5 of a typical
-        area's width. Rows that repeat an id with the same polygon are one area.
+        Polygons within `tolerance` of each other, in the map's units, touch. The default closes the hairline gaps
+        of borders that were never snapped. Rows that repeat an id with the same polygon are one area.
         """
         from jaxcar.graph import polygons
 
@@ -80,6 +81,41 @@ class Graph:
             source, target = links.index.get_level_values(0), links.index.get_level_values(1)
             return cls.from_edges(source, target, weights.unique_ids, links.to_numpy(), directed=True)
         raise InputError(f"Expected a libpysal W or Graph, not {type(weights).__name__}.")
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        ids: Any = None,
+        *,
+        format: Literal["gal", "gwt", "inla", "winbugs", "edges"] | None = None,
+        match: Literal["id", "position"] | None = None,
+        weights: bool | None = None,
+        directed: bool | None = None,
+        encoding: str | None = None,
+    ) -> "Graph":
+        """From a GAL, GWT, INLA or WinBUGS file, or a table of edges.
+
+        Args:
+            ids: every area's id. If the file names its areas, these add islands and set the order. If it only
+                numbers them, from 0 or 1, the first id goes to the first node, and so on.
+            format: by default, told from the content and the extension.
+            match: whether a file's numbers are ids or positions in `ids`, where both are possible.
+            weights: whether the file's values are weights. By default they are, except in GWT: distances.
+            directed: False takes each link in both directions; for an edge list, see `from_edges`.
+            encoding: the code page of a file that is not Unicode.
+        """
+        from jaxcar.graph import files
+
+        return cls(*files.read(path, ids, format, match, weights, directed, encoding))
+
+    def write(
+        self, path: str | os.PathLike[str], *, format: Literal["gal", "gwt", "inla", "winbugs", "edges"] | None = None
+    ) -> None:
+        """Write a neighbour file, atomically. INLA and WinBUGS number the areas from 1 in the order of `ids`."""
+        from jaxcar.graph import files
+
+        files.write(self._weights, self._ids, self._symmetric, path, format)
 
     @property
     def ids(self) -> pd.Index:
@@ -161,6 +197,30 @@ class Graph:
         """The given areas, in order of first appearance, and the edges among them."""
         keep = pd.unique(locate(self._ids, ids, "The subgraph"))
         return Graph(self._weights[keep][:, keep], self._ids[keep])
+
+    def higher_order(self, k: int, *, cumulative: bool = False) -> "Graph":
+        """Link, with weight 1, the areas that are exactly `k` steps apart; if `cumulative`, at most `k`."""
+        return Graph(matrices.steps_apart(self._weights, k, cumulative), self._ids)
+
+    def link_islands(self, places: Any = None, *, id: str | None = "id", pairs: Any = None) -> "Graph":
+        """Add edges of weight 1: the given `pairs` of ids, then one from each island left to its nearest area.
+
+        `places` is a GeoDataFrame or GeoSeries, or planar coordinates: a DataFrame indexed by id, or an array in
+        the order of `ids`.
+        """
+        if places is None and pairs is None:
+            raise InputError("link_islands needs the areas' geometry or coordinates, or pairs= of ids to link.")
+        graph = self if pairs is None else self._with_edges(*matrices.locate_pairs(pairs, self._ids))
+        if places is None:
+            return graph
+        from jaxcar.graph.nearest import nearest
+
+        islands = np.flatnonzero(np.diff(graph._links.indptr) == 0)
+        return graph._with_edges(islands, nearest(places, id, self._ids, islands))
+
+    def _with_edges(self, rows: np.ndarray, cols: np.ndarray) -> "Graph":
+        added = matrices.link_matrix(rows, cols, np.ones(len(rows)), self._ids, directed=False)
+        return Graph(self._weights + (added - added.multiply(self._weights > 0)), self._ids)
 
     @cached_property
     def _links(self) -> sparse.csr_array:

@@ -12,6 +12,7 @@ from jaxcar.errors import InputError, first_few
 from jaxcar.graph.ids import as_index, spell
 
 _GAP = 1e-5  # of a typical area's width: 1 cm between areas 1 km across, far less than any street or stream
+_ROUNDING = 1e-8  # of the same width: a gap that only arithmetic can have made
 _SIDE = 50  # a common side is this many tolerances long; two corners within tolerance overlap by a few
 _POLYGONS = (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON)
 
@@ -85,8 +86,8 @@ def touching(shapes: np.ndarray, contiguity: str, tolerance: float | None) -> tu
     if not len(shapes):
         raise InputError("The map has no rows.")
     bounds = shapely.bounds(shapes)
-    if tolerance is None:
-        tolerance = _GAP * float(np.median((bounds[:, 2:] - bounds[:, :2]).max(axis=1)))
+    width = float(np.median((bounds[:, 2:] - bounds[:, :2]).max(axis=1)))
+    automatic, tolerance = tolerance is None, _GAP * width if tolerance is None else tolerance
     boxes = shapely.box(*(bounds + tolerance * np.array([-1, -1, 1, 1])).T)
     rows, cols = shapely.STRtree(shapes).query(boxes)
     rows, cols = rows[rows < cols], cols[rows < cols]
@@ -95,14 +96,30 @@ def touching(shapes: np.ndarray, contiguity: str, tolerance: float | None) -> tu
 
     # Exactly shared points settle most pairs, which leaves few for the slow geometry.
     vertices, sides = _incidence(shapes)
-    touch = (vertices @ vertices.T)[rows, cols] > 0
-    touch[~touch] = _within(shapes, rows[~touch], cols[~touch], tolerance)
-    rows, cols = rows[touch], cols[touch]
+    snapped = (vertices @ vertices.T)[rows, cols] > 0
+    touch = snapped.copy()
+    touch[~snapped] = _within(shapes, rows[~snapped], cols[~snapped], tolerance)
+    rows, cols, snapped = rows[touch], cols[touch], snapped[touch]
+    keep = np.ones(len(rows), dtype=bool)
     if contiguity == "rook" and len(rows):
-        along = (sides @ sides.T)[rows, cols] > 0
-        along[~along] = _share_a_side(shapes, rows[~along], cols[~along], tolerance)
-        rows, cols = rows[along], cols[along]
-    return rows, cols
+        keep = (sides @ sides.T)[rows, cols] > 0
+        keep[~keep] = _share_a_side(shapes, rows[~keep], cols[~keep], tolerance)
+    elif automatic:
+        keep[~snapped] = ~_near_misses(shapes, rows[~snapped], cols[~snapped], width)
+    return rows[keep], cols[keep]
+
+
+def _near_misses(shapes: np.ndarray, rows: np.ndarray, cols: np.ndarray, width: float) -> np.ndarray:
+    """Of close pairs with no vertex in common, the corners that are really apart.
+
+    Where two areas are snapped to all their other neighbours, a gap between their corners was drawn on purpose.
+    """
+    apart = ~_within(shapes, rows, cols, _ROUNDING * width)
+    concerned = np.append(rows[apart], cols[apart])
+    around = np.flatnonzero(np.isin(rows, concerned) | np.isin(cols, concerned))
+    along = around[_share_a_side(shapes, rows[around], cols[around], _GAP * width)]
+    unsnapped = np.append(rows[along], cols[along])
+    return apart & ~np.isin(rows, unsnapped) & ~np.isin(cols, unsnapped)
 
 
 def _incidence(shapes: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -134,7 +151,8 @@ def _within(shapes: np.ndarray, rows: np.ndarray, cols: np.ndarray, distance: fl
 
 
 def _share_a_side(shapes: np.ndarray, rows: np.ndarray, cols: np.ndarray, tolerance: float) -> np.ndarray:
-    used, (rows, cols) = (unique := np.unique([rows, cols], return_inverse=True))[0], unique[1].reshape(2, -1)
+    used, ends = np.unique(np.append(rows, cols), return_inverse=True)
+    rows, cols = ends.reshape(2, -1)
     shapes = _valid(shapes[used])
     mixed = ~np.isin(shapely.get_type_id(shapes), _POLYGONS)
     shapes[mixed] = shapely.buffer(shapes[mixed], 0)  # sheds the stray lines that a repair leaves

@@ -134,3 +134,25 @@ def symmetrized(weights: sparse.csr_array, mutual: bool, binary: bool) -> sparse
     if mutual:
         result.data *= directions.data == 2
     return result
+
+
+def steps_apart(weights: sparse.csr_array, k: int, cumulative: bool) -> sparse.csr_array:
+    """The matrix of `Graph.higher_order`, by a breadth-first search from every area at once."""
+    if not isinstance(k, int | np.integer) or k < 1:
+        raise InputError(f"The order k must be a whole number of 1 or more, not {k!r}.")
+    step, start = weights > 0, sparse.eye_array(weights.shape[0], dtype=bool, format="csr")
+    reached = frontier = start
+    for _ in range(k):
+        frontier = (frontier @ step) > reached
+        if not frontier.nnz:
+            break
+        reached = reached + frontier
+    return reached > start if cumulative else frontier
+
+
+def locate_pairs(pairs: Any, ids: pd.Index) -> np.ndarray:
+    """The positions, shaped (2, pairs), of a list, mapping or two-column table of ids."""
+    ends = np.array(list(pairs.items()) if isinstance(pairs, dict) else pairs, dtype=object)
+    if ends.size and (ends.ndim != 2 or ends.shape[1] != 2):
+        raise InputError("pairs must be a list of pairs of ids, such as [('6', '3'), ('8', '6')].")
+    return locate(ids, ends.T.ravel(), "pairs=").reshape(2, -1)

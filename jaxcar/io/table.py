@@ -1,0 +1,202 @@
+"""One reader for tables as people save them."""
+
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcar.errors import InputError, first_few
+from jaxcar.io.cells import Cells, read_cells
+from jaxcar.io.files import ENCODING_REMEDY, reading, unpacked
+from jaxcar.io.layout import arrange
+from jaxcar.io.names import clean_name, match_columns
+from jaxcar.io.numbers import check_numbers
+from jaxcar.io.typed import read_typed
+from jaxcar.io.values import TextColumn
+from jaxcar.io.write import unguard
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: Iterable[str] | None = None,
+    numeric: Iterable[str] = (),
+    text: Iterable[str] = (),
+    missing: Iterable[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    header: int | None = None,
+    skip: Collection[int] = (),
+    sheet: str | int | None = None,
+    layer: str | None = None,
+) -> pd.DataFrame:
+    """Read CSV, TSV, Excel, Parquet, GeoPackage, GeoJSON or a shapefile, zipped or not. A map gives a GeoDataFrame.
+
+    What the file settles is detected. What it leaves open raises `InputError`, naming the option that settles it.
+    The names in `columns`, `numeric` and `text` match whatever their letter case and spaces, and come back as given.
+
+    Args:
+        columns: read only these, with those in `numeric` and `text` and any geometry. Faults elsewhere are ignored.
+        numeric: columns that must hold numbers.
+        text: columns to keep as text. A column called "id" and codes with leading zeros always are.
+        missing: more cells to read as blank, such as "Suppressed".
+        encoding: the code page of a file that is not Unicode.
+        delimiter: the character between fields.
+        decimal: the decimal mark, "." or ",". The other separates thousands.
+        date_format: as for `strptime`, such as "%d/%m/%Y".
+        header: the line that holds the column names, from 1.
+        skip: lines to leave out, from 1.
+        sheet: a worksheet's name, or its position from 0.
+        layer: a layer of a GeoPackage, or a file in a zip archive.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    with reading(path) as file:
+        source = load(file, encoding, delimiter, header, skip, sheet, layer)
+        chosen = None if columns is None else _listed(columns)
+        return convert(source, chosen, _listed(numeric), _listed(text), _listed(missing), decimal, date_format)
+
+
+def column_names(path: str | os.PathLike[str], **options: Any) -> list[str]:
+    """A table's header, whatever its columns hold. Takes the options of `read_table`."""
+    layout = {name: options.get(name) for name in ("encoding", "delimiter", "header", "sheet", "layer")}
+    with reading(path) as file, warnings.catch_warnings(action="ignore"):
+        return load(file, skip=options.get("skip", ()), **layout).names
+
+
+@dataclass
+class Source:
+    """A table as the file holds it. Names may repeat, so they are kept apart from the columns."""
+
+    body: pd.DataFrame
+    names: list[str]
+    unknown_encoding: bool
+    cells: Cells | None = None  # None where the format types its own columns
+
+    @classmethod
+    def of_cells(cls, cells: Cells, header: int | None, skip: Collection[int] = ()) -> "Source":
+        body, names = arrange(cells, header, skip)
+        return cls(body.rename_axis("line"), list(unguard(pd.Index(names))), cells.unknown_encoding, cells)
+
+
+def load(
+    file: Path,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    header: int | None = None,
+    skip: Collection[int] = (),
+    sheet: str | int | None = None,
+    layer: str | None = None,
+) -> Source:
+    with unpacked(file, layer) as (file, layer):
+        typed = read_typed(file, layer, encoding)
+        if typed is None:
+            lines = {skip} if isinstance(skip, int) else set(skip or ())
+            return Source.of_cells(read_cells(file, encoding, delimiter, sheet), header, lines)
+    body, unknown_encoding = typed
+    if not len(body):
+        raise InputError("the table has no rows. Export it again.")
+    return Source(body, [clean_name(name) for name in body.columns], unknown_encoding)
+
+
+def convert(
+    source: Source,
+    columns: list[str] | None,
+    numeric: list[str],
+    text: list[str],
+    missing: list[str],
+    decimal: str | None = None,
+    date_format: str | None = None,
+) -> pd.DataFrame:
+    """The chosen columns of a table, each with its proper type."""
+    body, cells = source.body, source.cells
+    chosen = _choose(source, columns, numeric + text)
+    literal = {name for name in chosen if name in text or (name.casefold() == "id" and name not in numeric)}
+    words = {
+        at: TextColumn.of(source.names[at], column, missing)
+        for at, (_, column) in enumerate(body.items())
+        if pd.api.types.infer_dtype(column) in ("string", "mixed-integer", "date") or column.dtype == object
+        if at in chosen.values() or cells is not None
+    }
+    stored = {at for at in words if cells and body.columns[at] in cells.stored_numbers}
+    # Columns that are not read still show which decimal mark the file uses; codes such as 101.02 do not.
+    witnesses = words.keys() - stored - {chosen[name] for name in literal}
+    evidence = {mark for at in witnesses if len(words[at].readings) == 1 for mark in words[at].readings}
+
+    result = {}
+    for name, at in chosen.items():
+        column = words.get(at)
+        if column is None:
+            values = body.iloc[:, at].reset_index(drop=True)
+            values = _as_text(values) if name in literal else values
+        elif name in literal or (column.is_code and name not in numeric):
+            values = column.text(literal=name in literal)
+        elif column.readings and (at not in stored or "." in column.readings):
+            values = column.numbers("." if at in stored else decimal, evidence, cells.delimiter if cells else ",")
+        elif (found := column.booleans()) is not None or (found := column.dates(date_format)) is not None:
+            values = found
+        else:
+            values = column.text(literal=False)
+            _check_text(values.set_axis(body.index), name, required=name in numeric, used=columns is not None)
+        if name in numeric and values.dtype.kind not in "biuf":
+            raise InputError(f"column {name!r} should hold numbers, but holds {first_few(values.dropna(), 3)}.")
+        if source.unknown_encoding:
+            _check_ascii(values, source.names[at])
+        result[name] = values
+    table = pd.DataFrame(result)
+    if geometry := getattr(body, "active_geometry_name", None):
+        return table.set_geometry(clean_name(geometry))
+    return table
+
+
+def _listed(names: Iterable[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in (() if names is None else names)]
+
+
+def _choose(source: Source, columns: list[str] | None, named: list[str]) -> dict[str, int]:
+    """The position of each column to read, under the name that it will have."""
+    names = source.names
+    if columns is None and len(set(names)) < len(names):
+        repeated = first_few(sorted({name for name in names if names.count(name) > 1}))
+        raise InputError(f"several columns are called {repeated}. Rename them, or read only the others with columns=.")
+    wanted = (columns or []) + named
+    if source.unknown_encoding and not "".join(wanted).isascii():
+        _check_ascii(pd.Series(names), "header")
+    chosen = {name: names.index(found) for name, found in match_columns(wanted, names).items()}
+    geometry = getattr(source.body, "active_geometry_name", None)
+    rest = names if columns is None else [clean_name(geometry)] * (geometry is not None)
+    chosen |= {name: names.index(name) for name in rest if names.index(name) not in chosen.values()}
+    return chosen if columns is not None else dict(sorted(chosen.items(), key=lambda item: item[1]))
+
+
+def _as_text(values: pd.Series) -> pd.Series:
+    def spell(value: object) -> str:
+        return np.format_float_positional(value, trim="-") if isinstance(value, float) else str(value).strip()
+
+    return values.astype(object).map(spell, na_action="ignore")
+
+
+def _check_text(values: pd.Series, name: str, required: bool, used: bool) -> None:
+    """Numbers that words have turned into text stop the reading only if the column is known to be needed."""
+    try:
+        check_numbers(values, name, required=required)
+    except InputError as error:
+        if required or used:
+            raise
+        warnings.warn(f"{error} It was left as text.", stacklevel=4)
+
+
+def _check_ascii(values: pd.Series, name: str) -> None:
+    cells = values.dropna().unique() if pd.api.types.is_string_dtype(values.dropna()) else []
+    if foreign := [cell for cell in (name, *cells) if not cell.isascii()]:
+        raise InputError(
+            f"the file is not UTF-8 and does not state its encoding. Read as cp1252, {name!r} holds "
+            f"{first_few(foreign, 3)}. {ENCODING_REMEDY}"
+        )
