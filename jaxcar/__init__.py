@@ -69,6 +69,8 @@ _HOMES = {
 _services.providers.update(
     scale_factors="jaxcar.distributions.scaling:scale_factors",
     plot_map="jaxcar.plot:plot_map",
+    plot_methods="jaxcar.plot:plot_methods",
+    plot_trace="jaxcar.plot:plot_trace",
 )
 
 

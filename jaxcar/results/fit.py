@@ -1,22 +1,29 @@
 """The result of `jaxcar.fit`."""
 
+import os
+import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcar.errors import InputError
+from jaxcar.errors import FitWarning, InputError
 from jaxcar.graph import Graph
 from jaxcar.inference.posterior import Posterior
 from jaxcar.model.description import Description
 from jaxcar.model.families import Family
-from jaxcar.results import areas, display, draws, tables
+from jaxcar.results import areas, criteria, display, draws, export, residuals, tables
+from jaxcar.results.criteria import Pointwise
 from jaxcar.results.geweke import geweke_scores
+from jaxcar.results.loo import Loo, doubt, leave_one_out
 from jaxcar.results.parts import Parts
+from jaxcar.services import service
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
+    from matplotlib.axes import Axes
 
 
 class Fit:
@@ -126,6 +133,55 @@ class Fit:
         """New responses, shape (chain, draw, row): one for each draw of `eta`. NaN where the exposure is blank."""
         return draws.posterior_predictive(self._parts, seed)
 
+    def residuals(self, kind: str = "pearson", *, by_area: bool = False) -> pd.Series:
+        """The response less `fitted_mean`: over the response's standard deviation (`pearson`), or as it is (`response`).
+
+        It is on the data's index, and NaN in blank and censored rows. `by_area` pools each area's rows, by id.
+        """
+        return residuals.residuals(self._parts, self._fitted, kind, by_area)
+
+    def criteria(self, *, loo: bool = True) -> pd.Series:
+        """DIC, WAIC and LOO on the deviance scale, their effective parameters, and any marginal likelihood.
+
+        `loo=False` leaves out LOO, which needs draws and takes most of the time.
+        """
+        table = criteria.table(self._parts, self._pointwise, self._loo if loo else None)
+        if loo and (message := doubt(self._parts, self._loo)):
+            warnings.warn(message, FitWarning, stacklevel=2)
+        return table
+
+    def to_arviz(self, *, effects: bool = True, log_likelihood: bool = True) -> Any:
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` from ArviZ 1 on. The options leave out what is large."""
+        return export.to_arviz(self._parts, effects, log_likelihood)
+
+    def plot_map(self, what: str = "risk", **options: Any) -> "Axes":
+        """Map "risk", "significance", "exceedance", "uncertainty", "residuals" or a term.
+
+        `jaxcar.plot.plot_map` lists the options: `threshold`, `slope`, `period`, `geometry`, `ax` and more.
+        """
+        return service("plot_map")(self, what, **options)
+
+    def plot_trace(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> np.ndarray:
+        """After NUTS, the chains of some parameters or of all. It takes and returns one axes for each."""
+        return service("plot_trace")(self, names, ax=ax)
+
+    def save(self, path: str | os.PathLike[str], *, draws: bool = True) -> None:
+        """Write one netCDF file for `jaxcar.load`. An earlier file stays whole until the new one is.
+
+        `draws=False` leaves out a Laplace fit's joint draws, which take time to make and most of the file.
+        """
+        from jaxcar.results.storage.write import save
+
+        save(self._parts, path, draws)
+
+    @cached_property
+    def _pointwise(self) -> Pointwise:
+        return criteria.pointwise(self._parts, self._fitted["eta_mean"].to_numpy())
+
+    @cached_property
+    def _loo(self) -> Loo:
+        return leave_one_out(self._parts)
+
     @cached_property
     def _summary(self) -> pd.DataFrame:
         return tables.summary(self._parts)
@@ -139,6 +195,14 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return display.as_html(self._parts, self._summary)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a file that `Fit.save` wrote. This runs no code from it, and evaluates no formula."""
+    from jaxcar.results.storage.read import read
+
+    parts = read(path)
+    return Fit(parts.description, parts.family, parts.posterior, parts.geometry)
 
 
 def _copy(table: pd.DataFrame) -> pd.DataFrame:

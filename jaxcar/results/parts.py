@@ -51,6 +51,11 @@ class Parts:
         known = np.asarray(self.family.observed) & ~np.asarray(self.family.censored)
         return np.where(known, np.asarray(self.family.response, float), np.nan)
 
+    @property
+    def censoring_limits(self) -> np.ndarray:
+        """What each censored count lies below, and NaN in the other rows."""
+        return np.where(self.family.censored, getattr(self.family, "limits", np.nan), np.nan)
+
     def family_parameters(self, hyperparameters: np.ndarray) -> dict[str, np.ndarray]:
         """From shape (..., h), the family's own, shaped to broadcast against (..., rows)."""
         names = self.family.parameter_names

@@ -1,0 +1,95 @@
+"""Drawing one value for each shape, with its legend."""
+
+from typing import Any
+
+import numpy as np
+from geopandas import GeoDataFrame, GeoSeries
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.patches import Patch
+
+from jaxcar.plot.scales import Scale, number
+
+_MISSING = {"facecolor": "#bdbdbd", "edgecolor": "#636363", "hatch": "////"}
+_WIDE = 1.25
+
+
+def draw(
+    shapes: GeoSeries,
+    values: np.ndarray,
+    scale: Scale,
+    label: str,
+    title: str,
+    ax: Axes | None,
+    legend: bool,
+    **style: Any,
+) -> Axes:
+    """`style` goes to GeoPandas, which also sets the aspect: for longitude and latitude, by the middle latitude."""
+    wide = _proportion(shapes) > _WIDE
+    if ax is None:
+        height = np.clip(7 / _proportion(shapes), 1.5, 6)
+        size = (7.5, height + 1.3) if wide else (max(height * _proportion(shapes), 3) + 2, height + 0.5)
+        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+    # Borders fade as areas shrink, or they would hide the colours.
+    width = float(np.clip(5 / np.sqrt(len(shapes)), 0, 0.4)) if len(shapes) < 5000 else 0.0
+    colours = pyplot.get_cmap(style.pop("cmap", scale.colours))
+    style = {"edgecolor": "#777777", "linewidth": width, "rasterized": not width, "antialiased": bool(width)} | style
+    known, low, high = ~np.isnan(values), scale.norm.vmin, scale.norm.vmax
+    assert low is not None
+    assert high is not None
+    if known.any():
+        table = GeoDataFrame({"value": values[known].clip(low, high)}, geometry=shapes.array[known])
+        table.plot(column="value", ax=ax, cmap=colours, norm=scale.norm, legend=False, **style)
+    if not known.all():
+        shapes[~known].plot(ax=ax, linewidth=width, **_MISSING)
+    if _is_geographic(shapes):
+        ax.set_aspect(_stretch(shapes))
+    ax.set_axis_off()
+    ax.margins(0.01)
+    ax.set_title(title)
+    if not legend:
+        return ax
+
+    keys = [
+        Patch(facecolor=colours(scale.norm(k)), edgecolor="#777777", linewidth=0.5, label=name)
+        for k, name in enumerate(scale.classes)
+    ]
+    if not known.all():
+        keys.append(Patch(label="no data", linewidth=0.5, **_MISSING))  # type: ignore[arg-type]
+    if not scale.classes:
+        ends = ("neither", "min", "max", "both")[np.any(values < low) + 2 * np.any(values > high)]
+        inset = ax.inset_axes((0.25, -0.1, 0.5, 0.05) if wide else (1.04, 0.2, 0.04, 0.6))
+        bar = ax.figure.colorbar(
+            ScalarMappable(scale.norm, colours), cax=inset, location="bottom" if wide else "right", extend=ends
+        )
+        bar.set_label(label)
+        bar.minorticks_off()
+        bar.outline.set_linewidth(0.5)  # type: ignore[operator]
+        if scale.ticks is not None:
+            bar.set_ticks(scale.ticks, labels=[number(tick, 4 if _close(scale.ticks) else 3) for tick in scale.ticks])
+    if keys:
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": len(keys)}
+        if not scale.classes:
+            below = {"loc": "upper right", "bbox_to_anchor": (1, 0)}
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5 if scale.classes else 0.1)}
+        ax.legend(handles=keys, title=label if scale.classes else None, frameon=False, **(below if wide else beside))
+    return ax
+
+
+def _close(ticks: list[float]) -> bool:
+    return len({number(tick) for tick in ticks}) < len(ticks)
+
+
+def _is_geographic(shapes: GeoSeries) -> bool:
+    return shapes.crs is not None and shapes.crs.is_geographic
+
+
+def _stretch(shapes: GeoSeries) -> float:
+    """How much longer a unit of y is on the ground than a unit of x."""
+    return 1 / np.cos(np.radians(shapes.total_bounds[1::2].mean())) if _is_geographic(shapes) else 1.0
+
+
+def _proportion(shapes: GeoSeries) -> float:
+    west, south, east, north = shapes.total_bounds
+    return (east - west) / ((north - south) * _stretch(shapes)) if east > west and north > south else 1.0

@@ -1,0 +1,82 @@
+"""Plots that show whether a fit can be trusted."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from jaxcar.errors import InputError, first_few
+from jaxcar.plot.scales import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION
+from jaxcar.results import Fit, MethodComparison
+
+_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
+_MARKERS = "osD^vPX"
+_MOST_NAMED = 14
+
+
+def plot_trace(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None) -> np.ndarray:
+    """The chains of some parameters, or of all, with divergences marked. `ax` holds one axes for each."""
+    if not fit._parts.has_chains:
+        raise InputError("A Laplace fit has no chains to trace: its draws are independent. Use method='nuts'.")
+    summary = fit.summary()
+    chosen = list(summary.index if names is None else [names] if isinstance(names, str) else names)
+    if not chosen or not set(chosen) <= set(summary.index):
+        raise InputError(f"names is {names!r}. Choose parameters from {first_few(summary.index, 40)}.")
+    if ax is None:
+        columns = 1 + (len(chosen) > 4)
+        rows = -(-len(chosen) // columns)
+        figure = pyplot.figure(figsize=(3 + 4 * columns, 0.8 + 1.5 * rows), layout="constrained")
+        ax = [figure.add_subplot(rows, columns, k + 1) for k in range(len(chosen))]
+        for bottom in ax[-columns:]:
+            bottom.set_xlabel("draw")
+    axes = np.ravel(ax)
+    if len(axes) != len(chosen):
+        raise InputError(f"ax has {len(axes)} axes for {len(chosen)} parameters. Give one for each.")
+    divergent = np.nonzero(fit._parts.posterior.sample_stats.get("diverging", np.zeros((0, 0))))[1]
+    for panel, name in zip(axes, chosen, strict=True):
+        for chain, (draws, colour) in enumerate(zip(fit.draws(name), cycle(_COLOURS))):
+            panel.plot(draws, color=colour, linewidth=0.5, alpha=0.75, label=f"chain {chain}")
+        if divergent.size:
+            floor = np.full(divergent.size, 0.04)
+            panel.plot(divergent, floor, "k|", transform=panel.get_xaxis_transform(), label="divergence")
+        row = summary.loc[[name]].iloc[0]
+        panel.set_title(name, loc="left", fontsize="medium")
+        panel.set_title(f"R-hat {row['r_hat']:.3f}, ESS {row['ess_bulk']:.0f}", loc="right", fontsize="small")
+        panel.margins(x=0)
+        panel.spines[["top", "right"]].set_visible(False)
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.15), "borderaxespad": 0.5, "columnspacing": 1}
+    key = axes[0].legend(ncols=5, frameon=False, fontsize="small", handlelength=1.2, **place)
+    for line in key.get_lines():
+        line.set_linewidth(2)
+    return axes
+
+
+def plot_methods(comparison: MethodComparison, *, ax: Axes | None = None) -> Axes:
+    """Laplace against NUTS: differences of means across, ratios of standard deviations up. Agreement is (0, 1)."""
+    ax = ax or pyplot.subplots(figsize=(8, 4.8), layout="constrained")[1]
+    areas, parameters = comparison.areas, comparison.parameters
+    ax.add_patch(Rectangle((-0.1, 0.9), 0.2, 0.2, color="#ececec", zorder=0, label="within 0.1 sd and 10%"))
+    ax.axvline(0, color="#999999", linewidth=0.6, zorder=1)
+    ax.axhline(1, color="#999999", linewidth=0.6, zorder=1)
+    dots: dict[str, Any] = {"s": 10, "color": "#555555", "alpha": 0.4, "linewidths": 0, "rasterized": len(areas) > 5000}
+    ax.scatter(areas["difference"], areas["sd_ratio"], label=f"eta, {len(areas):,} rows", **dots)
+    # The legend has room to name only the parameters that are furthest apart.
+    distance = np.hypot(parameters["difference"], parameters["sd_ratio"] - 1).to_numpy()
+    named = np.isin(np.arange(len(distance)), np.argsort(-distance)[:_MOST_NAMED])
+    for (name, row), colour, marker in zip(parameters[named].iterrows(), cycle(_COLOURS), cycle(_MARKERS)):
+        error = 2 * row["monte_carlo_error"]
+        ax.errorbar(row["difference"], row["sd_ratio"], xerr=error, fmt=marker, color=colour, linewidth=1, label=name)
+    if not named.all():
+        ax.plot(parameters["difference"][~named], parameters["sd_ratio"][~named], "k+", label="other parameters")
+    reach = 1.05 * np.abs(ax.get_xlim()).max()
+    ax.set(xlim=(-reach, reach), ylabel="posterior sd, Laplace / NUTS", title="Laplace against NUTS")
+    ax.set_xlabel("posterior mean, Laplace \N{MINUS SIGN} NUTS, in sds (bars: 2 Monte Carlo errors)")
+    if comparison.seconds.notna().all():
+        ax.set_title("Laplace ({laplace:.1f} s) against NUTS ({nuts:.1f} s)".format(**comparison.seconds.to_dict()))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    return ax
