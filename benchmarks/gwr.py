@@ -2,7 +2,7 @@
 
     python benchmarks/gwr.py [--sites 5000] [--memory-sites 20000] [--family gaussian]
 
-Needs mgwr. Each fit runs in a fresh process, with no compile cache and every core: an adaptive bisquare kernel, the
+Needs mgwr. Each fit runs in a fresh process, with no compile cache: an adaptive bisquare kernel, the
 bandwidth by AICc, then estimates and standard errors. Times include compilation, but not imports.
 """
 
@@ -61,12 +61,15 @@ def run_mgwr(table: pd.DataFrame, family: str, jobs: int) -> Run:
     from mgwr.gwr import GWR
     from mgwr.sel_bw import Sel_BW
     from spglm.family import Poisson
+    from threadpoolctl import threadpool_limits
 
+    threadpool_limits(1)  # threads slow its many tiny solves; it uses the cores through processes instead
     arrays = table[["X", "Y"]].to_numpy(), table[["y"]].to_numpy(float), table[COVARIATES].to_numpy()
     options = {"family": Poisson(), "offset": table[["E"]].to_numpy()} if family == "poisson" else {}
     start = time.perf_counter()
     bandwidth = Sel_BW(*arrays, n_jobs=jobs, **options).search()
-    fit = GWR(*arrays, bandwidth, n_jobs=jobs, **options).fit()
+    # Its Poisson fits stop once any one coefficient settles, which is too early at the default tolerance.
+    fit = GWR(*arrays, bandwidth, n_jobs=jobs, **options).fit(tol=1e-10)
     aicc, _ = fit.aicc, fit.bse
     seconds = time.perf_counter() - start
     get_reusable_executor().shutdown()

@@ -14,6 +14,7 @@ from jaxcar.runtime.backend import accelerator_layout
 
 _CPU_TILES = (64, 256)
 _ACCELERATOR_TILES = (1024, 4096)
+_RADII_KEPT = 2**23
 
 
 class Evaluation(NamedTuple):
@@ -48,6 +49,7 @@ class Problem:
         self.triangle = np.linalg.qr(design[used] / np.sqrt(self.count), mode="r")
         self.basis = np.linalg.solve(self.triangle.T, design.T).T
         self.extent = float(np.linalg.norm(np.ptp(points, axis=0)))
+        self._radii: dict[int, np.ndarray] = {}
 
         site_width, observation_width = _ACCELERATOR_TILES if accelerator_layout() else _CPU_TILES
         self.sites, tiling = Tiling(points, site_width), Tiling(points[used], observation_width)
@@ -96,9 +98,16 @@ class Problem:
         """Shape (bandwidths, sites)."""
         if not self.adaptive:
             return np.broadcast_to(np.array(bandwidths, float)[:, None], (len(bandwidths), len(self.points)))
+        ranks = [int(bandwidth) for bandwidth in bandwidths]
+        if not self._radii.keys() >= set(ranks):
+            # A search closes in on a band of ranks, and one pass over the distances serves them all.
+            margin = (max(ranks) - min(ranks)) // 2
+            band = range(max(min(ranks) - margin, 1), min(max(ranks) + margin, self.count) + 1)
+            wanted = band if len(band) * len(self.points) <= _RADII_KEPT else ranks
+            radii = neighbour_radii(self.points, self.points[self.used], wanted, self.spherical)
+            self._radii = dict(zip(wanted, radii, strict=True))
         # Where all the neighbours share the site's coordinates, the window is that one point.
-        radii = neighbour_radii(self.points, self.points[self.used], bandwidths, self.spherical)
-        return np.maximum(radii, 1e-14 * self.extent)
+        return np.maximum([self._radii[rank] for rank in ranks], 1e-14 * self.extent)
 
     def evaluate(self, radii: np.ndarray, *, with_covariance: bool = False) -> Evaluation:
         with jax.enable_x64(True):
