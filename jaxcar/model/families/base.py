@@ -1,12 +1,13 @@
 """What a response family provides."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
 
 from jaxcar.distributions.precision import Parameters
+from jaxcar.model.parameters import Parameter
 
 
 class Family(ABC):
@@ -20,12 +21,21 @@ class Family(ABC):
     parameter_names: ClassVar[tuple[str, ...]] = ()
     ratio_name: ClassVar[str | None] = None
     """What exp(coefficient) is called, where it has a meaning."""
+    size_option: ClassVar[str | None] = None
+    """The option of `fit` that gives each row's size, in a family of counts: `exposure` or `trials`."""
+    scale_bound: ClassVar[float] = 1.0
+    """By default, a scale exceeds this many of `unit()` with probability 0.01."""
 
     response: Any
     """Zero where it is blank or censored."""
     observed: Any
     """True where the row adds to the likelihood, as a censored row does."""
     censored: Any
+
+    @classmethod
+    def of(cls, response: Any, size: Any = None, limits: Any = None) -> Self:
+        """From checked data, with NaN for a blank. A blank response is censored where it has a limit."""
+        raise NotImplementedError
 
     @abstractmethod
     def log_kernel(self, eta: Array, parameters: Parameters) -> Array:
@@ -62,3 +72,19 @@ class Family(ABC):
 
     def log_likelihood(self, eta: Array, parameters: Parameters) -> Array:
         return self.log_kernel(eta, parameters) + self.log_constant(parameters)
+
+    def level(self) -> float:
+        """The eta of all the rows pooled."""
+        return float(self.initial_eta()[self.observed].mean())
+
+    def unit(self) -> float:
+        """The unit of eta, in which the default priors are stated."""
+        return 1.0
+
+    def typical_scale(self, residual_sd: float) -> float:
+        """A plausible scale for an effect, given how far `initial_eta` lies from its least-squares fit."""
+        return 0.4
+
+    def parameters(self, typical_scale: float) -> tuple[Parameter, ...]:
+        """One for each of `parameter_names`."""
+        return ()

@@ -1,0 +1,67 @@
+"""Binomial counts with log odds eta."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import betaln, expit, logit
+
+from jaxcar.distributions.precision import Parameters
+from jaxcar.model.families.counts import CountFamily, log_odds_kernel
+from jaxcar.runtime.pytree import pytree
+
+
+@pytree
+class Binomial(CountFamily):
+    name: ClassVar[str] = "binomial"
+    size_option: ClassVar[str | None] = "trials"
+    ratio_name: ClassVar[str | None] = "odds ratio"
+
+    failures: Any
+
+    @staticmethod
+    def _largest_count(sizes: np.ndarray) -> Any:
+        return sizes
+
+    @staticmethod
+    def _log_coefficient(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        inside = (counts > 0) & (counts < sizes)
+        return np.where(inside, -np.log1p(sizes) - betaln(counts + 1, sizes - counts + 1), 0)
+
+    @classmethod
+    def _own_fields(cls, response: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
+        return {"failures": sizes - response, "constant": cls._log_coefficient(response, sizes)}
+
+    def log_kernel(self, eta: Array, parameters: Parameters) -> Array:
+        log_odds = jnp.where(self.observed, eta, 0)
+        kernel = log_odds_kernel(log_odds, self.response, self.failures)
+        return self._with_censored(kernel, self._at_censored(log_odds)) if len(self.censored_rows) else kernel
+
+    def log_constant(self, parameters: Parameters) -> Array:
+        return jnp.asarray(self.constant)
+
+    def level(self) -> float:
+        counts, trials = self._guesses()
+        return float(np.log(max(counts.sum(), 0.5) / max((trials - counts).sum(), 0.5)))
+
+    def initial_eta(self) -> np.ndarray:
+        # Half of the rarer outcome, and the other at the pooled odds.
+        (counts, trials), odds = self._guesses(), np.exp(self.level())
+        return np.log((counts + 0.5 * max(odds, 1)) / (trials - counts + 0.5 * max(1 / odds, 1)))
+
+    def max_step(self) -> float:
+        return 1.5
+
+    @staticmethod
+    def inverse_link(eta: Any) -> Any:
+        return jax.nn.sigmoid(eta) if isinstance(eta, jax.Array) else expit(eta)
+
+    @staticmethod
+    def link(risk: np.ndarray) -> np.ndarray:
+        return logit(risk)
+
+    def sample(self, generator: np.random.Generator, eta: np.ndarray, parameters: Parameters) -> np.ndarray:
+        counts = generator.binomial(np.nan_to_num(self.sizes).astype(np.int64), expit(eta))
+        return np.where(np.isnan(self.sizes), np.nan, counts)
