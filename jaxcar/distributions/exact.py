@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array, lax
-from scipy.linalg import lapack
+from scipy.linalg import eigvalsh, lapack
 
 from jaxcar import sparse
 from jaxcar.runtime.backend import accelerator_layout, default_device
 
 DENSE_LIMIT = 600
-"""Up to this size, all the factorisations that a graph needs take LAPACK less time than one compilation."""
+"""Up to this size, LAPACK has finished long before a compilation would."""
 
 
 def plan_for(rows: Any, cols: Any, groups: Any) -> sparse.Plan:
@@ -36,10 +37,12 @@ def solver_for(rows: np.ndarray, cols: np.ndarray, groups: np.ndarray, *, invert
 
 class _Tiled:
     def __init__(self, plan: sparse.Plan, inverts: bool) -> None:
+        self.identity = plan.rows == plan.cols
         self.plan, self.inverts = _untraced(lambda: jax.device_put(plan)), inverts
 
-    def log_det(self, values: np.ndarray) -> float:
-        return float(self._run(values, False if self.inverts else None)[0])
+    def pencil(self, values: np.ndarray) -> Callable[[float, float], float]:
+        """(a, b) -> log|a A + b I|, where A has these entries and lists its diagonal once."""
+        return lambda a, b: float(self._run(a * values + b * self.identity, False if self.inverts else None)[0])
 
     def log_det_and_inverse(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         log_det, inverse = self._run(values, True)
@@ -71,31 +74,34 @@ def _untraced(work: Callable[[], Any]) -> Any:
 
 
 class _Dense:
-    """Replaces the matrix along each group's constant by a known positive number, and then takes that out again."""
+    """Replaces the matrix along each group's constant by a known positive number, and then takes that out again.
+
+    There is no dense product here: NumPy and SciPy each bring a BLAS, and their threads fight when both are in use.
+    """
 
     def __init__(self, rows: np.ndarray, cols: np.ndarray, groups: np.ndarray) -> None:
-        self.rows, self.cols = rows, cols
+        self.rows, self.cols = np.minimum(rows, cols), np.maximum(rows, cols)
         members = groups[:, None] == np.arange(groups.max(initial=-1) + 1)
         self.constants = members / np.sqrt(members.sum(0))
 
-    def log_det(self, values: np.ndarray) -> float:
-        return self._factor(values)[0]
-
     def log_det_and_inverse(self, values: np.ndarray) -> tuple[float, np.ndarray]:
-        log_det, root, filler = self._factor(values)
-        if np.isnan(log_det):
-            return log_det, np.full(len(values), np.nan)
-        inverse = lapack.dpotri(root)[0] - (self.constants / filler) @ self.constants.T
-        return log_det, inverse[np.minimum(self.rows, self.cols), np.maximum(self.rows, self.cols)]
+        matrix, filler = self._filled(values)
+        root, failed = lapack.dpotrf(matrix)
+        if failed:
+            return np.nan, np.full(len(values), np.nan)
+        inverse = lapack.dpotri(root)[0] - sp.csr_array(self.constants) @ (self.constants / filler).T
+        return 2 * np.log(root.diagonal()).sum() - np.log(filler).sum(), inverse[self.rows, self.cols]
 
-    def _factor(self, values: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        constants = self.constants
-        matrix = np.zeros((len(constants),) * 2)
+    def pencil(self, values: np.ndarray) -> Callable[[float, float], float]:
+        matrix, filler = self._filled(values)
+        spectrum = eigvalsh(matrix)
+        return lambda a, b: float(np.log(a * spectrum + b).sum() - np.log(a * filler + b).sum())
+
+    def _filled(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        constants = sp.csr_array(self.constants)
+        matrix = np.zeros((len(self.constants),) * 2)
         np.add.at(matrix, (self.rows, self.cols), values)
         np.add.at(matrix, (self.cols, self.rows), np.where(self.rows == self.cols, 0, values))
-        filler = matrix.diagonal() @ constants**2
-        if len(filler):
-            matrix -= constants @ (constants.T @ matrix)
-            matrix -= (matrix @ constants - constants * filler) @ constants.T
-        root, failed = lapack.dpotrf(matrix)
-        return np.nan if failed else 2 * np.log(root.diagonal()).sum() - np.log(filler).sum(), root, filler
+        filler = constants.power(2).T @ matrix.diagonal()
+        matrix -= constants @ (constants.T @ matrix)
+        return matrix.T - constants @ (constants.T @ matrix.T - (self.constants * filler).T), filler

@@ -125,7 +125,8 @@ def _symmetric_log_det(graph: Graph) -> Callable[[float], float]:
     solver = solver_for(matrix.rows, matrix.cols, np.full(graph.n, -1), inverts=False)
     source, target, weight = graph.edges()
     normalised = weight / np.sqrt(matrix.degree[source] * matrix.degree[target])
-    return lambda rho: solver.log_det(np.r_[-rho * normalised, np.ones(graph.n)])
+    log_det = solver.pencil(np.r_[normalised, np.zeros(graph.n)])
+    return lambda rho: log_det(-rho, 1.0)
 
 
 def _general_log_det(standardised: sp.csr_array) -> Callable[[float], float]:

@@ -58,13 +58,11 @@ class Laplacian:
 
         Also a lower and an upper bound on Q's eigenvalues. All leave out the islands and each component's constant.
         """
-        solver = solver_for(self.rows, self.cols, self.groups)
-        scales = factors[self.components]
-        fixed = np.r_[np.zeros(len(self.weight)), self.island]
-        identity = np.r_[np.zeros(len(self.weight)), ~self.island]
-        scaled = self.values * scales[self.rows] * (1 - fixed)
+        scales, islands = factors[self.components], self.island.sum()
+        scaled = self.values * scales[self.rows]
+        log_det = solver_for(self.rows, self.cols, self.groups).pencil(scaled)
         largest_trace = np.bincount(self.components, self.variances / scales * ~self.island).max()
-        return lambda a, b: solver.log_det(a * scaled + b * identity + fixed), 1 / largest_trace, 2 * scaled.max()
+        return lambda a, b: log_det(a, b) - islands * np.log(a + b), 1 / largest_trace, 2 * (self.degree * scales).max()
 
     def scaled_log_det(self, factors: np.ndarray) -> float:
         return self.log_det + float((np.bincount(self.components) - 1) @ np.log(factors))

@@ -55,7 +55,9 @@ def _log_slope(graph: Graph) -> Series:
         return np.log(phi * excess - log_det(1 - phi, phi) + at_zero) / 2 - np.log(phi)
 
     # The bound on the lowest eigenvalue is loose, and the divergence is lost in rounding far below it.
-    return interpolate(log_slope, min(3 * lowest, 1), min(1 / highest, 1), absolute=_TOLERANCE, margin=0.03)
+    before, after = min(3 * lowest, 1), min(1 / highest, 1)
+    # At phi = 1 the density magnifies the table's error by 1 / after.
+    return interpolate(log_slope, before, after, absolute=_TOLERANCE * np.clip(10 * after, 0.01, 1), margin=0.03)
 
 
 class _PenalisedMixing(StableDistribution):
