@@ -68,6 +68,16 @@ def test_bad_input(values, message):
         jc.moran(values, lattice(3))
 
 
+def test_residuals_of_a_fit_skip_predicted_areas():
+    graph, rng = lattice(6), np.random.default_rng(0)
+    table = pd.DataFrame({"id": graph.ids, "y": np.arange(36) // 6 + rng.normal(0, 0.3, 36)})
+    table.loc[7, "y"] = np.nan
+    fit = jc.fit("y ~ 1", table.sample(frac=1, random_state=0), graph, family="gaussian", progress=False)
+    result = jc.moran(fit)
+    # Under an intercept alone, the residuals are the response shifted and scaled.
+    assert (result.I, result.n) == pytest.approx((jc.moran(table.y.dropna(), graph).I, 35))
+
+
 def test_us_counties(shared_data):
     table = pd.read_csv(shared_data / "us_counties" / "areas.csv", dtype={"id": str, "state": str}).set_index("id")
     edges = pd.read_csv(shared_data / "us_counties" / "edges.csv", dtype=str)

@@ -20,7 +20,7 @@ from jaxcar.explore.gwr.problem import Evaluation, Problem
 from jaxcar.explore.gwr.result import GWRResult, collinearity
 from jaxcar.explore.gwr.search import best_bandwidth
 from jaxcar.explore.gwr.sites import locate_sites
-from jaxcar.model.design import fixed_design
+from jaxcar.model.design import fixed_design, require_full_rank
 
 
 def gwr(
@@ -57,7 +57,7 @@ def gwr(
         require_noise(response[used], matrix[used], str(observed.name))
     if len(np.unique(points[used], axis=0)) < 2:
         raise InputError("The observations are all at one place. Check coords.")
-    _require_rank(matrix[used], design.columns)
+    require_full_rank(design, used)
     problem = Problem(response, matrix, exposures, used, points, kernel=kernel, adaptive=adaptive, spherical=spherical)
 
     if bandwidth is None:
@@ -118,16 +118,6 @@ def _response(
     exposures = numeric_column(data, exposure, "exposure", blanks=True, negatives=False)
     require_exposure(response, exposures, f"Column {exposure!r}", data.index)
     return response, exposures
-
-
-def _require_rank(matrix: np.ndarray, names: pd.Index) -> None:
-    pivots = np.abs(np.diag(np.linalg.qr(matrix, mode="r")))
-    dependent = np.pad(pivots, (0, len(names) - len(pivots))) <= 1e-12 * np.linalg.norm(matrix, axis=0)
-    if dependent.any():
-        raise InputError(
-            f"Among the rows that have a response, column {names[dependent.argmax()]!r} is constant or a combination "
-            "of the others. Remove it from the formula."
-        )
 
 
 def _check_windows(evaluation: Evaluation, design: pd.DataFrame, bandwidth: float) -> None:
