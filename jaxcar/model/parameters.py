@@ -37,6 +37,11 @@ def dependence(key: str = "rho", *, signed: bool) -> Parameter:
     return Parameter(key, UnitUniform, 0.6, (-1.0 if signed else 0.0, 1.0))
 
 
+def dependence_over_time(key: str, times: np.ndarray) -> Parameter:
+    # A negative number has only whole powers.
+    return dependence(key, signed=not (np.diff(times) % 1).any())
+
+
 def correlation(slopes: tuple[str, ...]) -> Parameter:
     return Parameter("corr", partial(CorrelationFactor, len(slopes), 2.0), np.eye(len(slopes)), (-1.0, 1.0), slopes)
 

@@ -1,0 +1,107 @@
+"""From a formula and a table to the latent Gaussian model and its labels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxcar.errors import InputError
+from jaxcar.graph import Graph
+from jaxcar.model.chosen_priors import Priors
+from jaxcar.model.coefficients import Guess, build_coefficients
+from jaxcar.model.description import Description
+from jaxcar.model.design import covariates, require_full_rank, response_values
+from jaxcar.model.effects import Context, build_effect, check_call, settle
+from jaxcar.model.latent import LatentModel
+from jaxcar.model.levels import Levels, area_levels, find_areas, has_geometry
+from jaxcar.model.observations import family_class, observe
+from jaxcar.model.syntax import Call, parse
+from jaxcar.model.table import Table
+from jaxcar.model.term import Scales
+from jaxcar.model.terms import KINDS, find_term
+
+
+def build_model(
+    formula: str,
+    data: pd.DataFrame,
+    graph: Graph | None = None,
+    *,
+    family: str,
+    exposure: str | None = None,
+    trials: str | None = None,
+    censored_below: float | str | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> tuple[LatentModel, Description]:
+    """Check the input and build the model, whose leaves are all NumPy arrays."""
+    kind, chosen = family_class(family), Priors(priors)
+    left, right, calls = parse(formula, KINDS)
+    _check_calls(calls)
+    spatial = [call for call in calls if find_term(call.kind).over == "areas"]
+    table = Table(data, spatial[0].columns[0] if spatial else "id")
+
+    response = response_values(left, table)
+    likelihood = observe(kind, response, table, {"exposure": exposure, "trials": trials}, censored_below)
+    design = covariates(right, table)
+    require_full_rank(design, likelihood.observed)
+    if design.shape[1] == 0 and not calls:
+        raise InputError(f"The formula {formula!r} has nothing to estimate. Keep the intercept, or add a term.")
+    guess = Guess.of(design, likelihood)
+    coefficients = build_coefficients(design, likelihood, guess, chosen)
+
+    graph = _graph(graph, table, spatial)
+    areas = _areas(table, graph, calls, spatial)
+    unit = likelihood.unit()
+    scales = Scales(unit, likelihood.scale_bound * unit, likelihood.typical_scale(guess.residual_sd))
+    names = tuple(design.columns)
+    context = Context(table, graph, {} if graph is None else areas, likelihood.observed, names, scales, chosen)
+    built = [build_effect(call, context) for call in calls]
+    family_hyperparameters, family_names = settle(likelihood.parameters(scales.typical), "", chosen)
+    chosen.require_all_used()
+
+    model = LatentModel(coefficients, tuple(each.effect for each in built), likelihood, family_hyperparameters)
+    return model, Description(
+        formula=formula,
+        response=str(response.name),
+        index=data.index.copy(),
+        coefficients=names,
+        hyperparameters=(*(name for each in built for name in each.hyperparameters), *family_names),
+        terms=tuple(each.description for each in built),
+        priors=chosen.text,
+        graph=graph,
+        areas=next((levels.by_row() for levels in areas.values()), None),
+        periods=next((each.periods.by_row() for each in built if each.periods is not None), None),
+    )
+
+
+def _check_calls(calls: list[Call]) -> None:
+    for position, call in enumerate(calls):
+        check_call(call)
+        if any(call.name == earlier.name for earlier in calls[:position]):
+            raise InputError(
+                f"The formula has two terms named {call.name}. Put all its slopes in one (correlated=False keeps them "
+                f"independent), or copy the column {call.columns[0]!r} under another name for the second."
+            )
+
+
+def _graph(graph: Any, table: Table, spatial: list[Call]) -> Graph | None:
+    if graph is not None and not isinstance(graph, Graph):
+        raise InputError(
+            f"graph must be a jaxcar.Graph, not {type(graph).__name__}. Build one with Graph.from_geodataframe, "
+            "from_edges, from_sparse, from_libpysal or read."
+        )
+    if graph is not None or not spatial:
+        return graph
+    column = spatial[0].columns[0]
+    table.complete(column, spatial[0].name)
+    if not has_geometry(table):
+        raise InputError(f"{spatial[0].name} needs neighbours. Pass a graph, or a GeoDataFrame of polygons as the data.")
+    return Graph.from_geodataframe(table.data, table.label(column))  # type: ignore[arg-type]
+
+
+def _areas(table: Table, graph: Graph | None, calls: list[Call], spatial: list[Call]) -> dict[str, Levels]:
+    """The columns of area ids. The first gives the rows their areas."""
+    groups = [call.columns[0] for call in calls if find_term(call.kind).over == "groups" and len(call.columns) == 1]
+    if graph is None or not spatial:
+        return find_areas(table, graph, ["id", *groups])
+    areas = {call.columns[0]: area_levels(table, call.columns[0], graph, call.name) for call in spatial}
+    return areas | find_areas(table, graph, [column for column in groups if column not in areas])

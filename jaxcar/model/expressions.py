@@ -1,0 +1,125 @@
+"""Evaluating one side of a formula with formulaic, on checked copies of the columns that it uses."""
+
+import ast
+import builtins
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from jaxcar.errors import InputError
+from jaxcar.model.table import Table, nearest
+from jaxcar.model.terms import KINDS
+
+_ELSEWHERE = {
+    "offset": "Give the exposure, not its log, as exposure='column'.",
+    "cbind": "Use the successes as the response, and give trials='column'.",
+    "factor": "Write C(column).",
+}
+
+
+class Use(Enum):
+    VALUE = auto()
+    CATEGORY = auto()
+    """Inside C()."""
+    CONDITION = auto()
+    """Compared with something, or combined by & or |."""
+    OBJECT = auto()
+    """One of its methods is called."""
+
+
+Prepare = Callable[[Table, str, set[Use]], pd.Series]
+
+
+def evaluate(text: str, table: Table, prepare: Prepare, *, blanks: bool = False) -> pd.DataFrame:
+    """The columns that `text` stands for, in float64 and indexed by position. They may hold NaN."""
+    try:
+        formula = Formula(text)
+    except (FormulaicError, SyntaxError, ValueError) as error:
+        raise InputError(f"Cannot read {text!r} in the formula: {_reason(error)}") from None
+    columns = {name: prepare(table, name, uses) for name, uses in _variables(formula, table).items()}
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
+    dropped: set[int] = set()
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="error", category=DataMismatchWarning):
+            # Dropping is the only way to hear of a blank category, which would otherwise pass as the reference.
+            matrix = None if blanks else formula.get_model_matrix(frame, drop_rows=dropped)
+            if matrix is None or dropped:
+                matrix = formula.get_model_matrix(frame, na_action="ignore")
+            result = pd.DataFrame(matrix.to_numpy(np.float64, na_value=np.nan), columns=list(matrix.columns))
+    except (FormulaicError, DataMismatchWarning, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"Cannot evaluate {text!r} in the formula: {_reason(error)}") from error
+    if dropped and not result.isna().any(axis=None):
+        table.forbid(frame.index.isin(dropped), f"A category in {text!r} is blank", "Give every row a category.")
+    return result
+
+
+def _reason(error: Exception) -> str:
+    return str(error).partition("\n")[0]
+
+
+def _variables(formula: Formula, table: Table) -> dict[str, set[Use]]:
+    variables: dict[str, set[Use]] = defaultdict(set)
+    for factor in (factor for term in formula for factor in term.factors):  # type: ignore[attr-defined]
+        if factor.eval_method.value == "lookup":
+            variables[factor.expr].add(Use.VALUE)
+        elif factor.eval_method.value == "python":
+            for name, use in _names(factor.expr, table):
+                variables[name].add(use)
+    return variables
+
+
+def _names(code: str, table: Table) -> Iterator[tuple[str, Use]]:
+    quoted: dict[str, str] = {}
+
+    def plain(match: re.Match[str]) -> str:
+        if match[1].isidentifier():
+            return match[1]
+        quoted[alias := f"_quoted_{len(quoted)}"] = match[1]
+        return alias
+
+    tree = ast.parse(re.sub(r"`([^`]*)`", plain, code), mode="eval")
+    local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+    local |= {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+
+    def visit(node: ast.AST, use: Use) -> Iterator[tuple[str, Use]]:
+        children = list(ast.iter_child_nodes(node))
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                yield name, use
+                return
+            case ast.Call(func=ast.Name(id=function)):
+                _require_function(function)
+                children, use = children[1:], Use.CATEGORY if function == "C" else use
+            case ast.Attribute(value=ast.Name(id="np" | "contr")):
+                return
+            case ast.Attribute(value=ast.Name()):
+                use = Use.OBJECT
+            case ast.Compare() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert()):
+                use = Use.CONDITION
+            case ast.Name(id=name) if name not in local and (name in table or not _is_known(name)):
+                yield quoted.get(name, name), use
+        for child in children:
+            yield from visit(child, use)
+
+    return visit(tree, Use.VALUE)
+
+
+def _is_known(name: str) -> bool:
+    return name in TRANSFORMS or hasattr(builtins, name)
+
+
+def _require_function(name: str) -> None:
+    if not _is_known(name):
+        hint = f" {_ELSEWHERE[name]}" if name in _ELSEWHERE else nearest(name, [*KINDS, *TRANSFORMS])
+        raise InputError(
+            f"The formula has the unknown term {name}(...).{hint} The terms are {', '.join(KINDS)}. Besides those, "
+            "it takes formulaic's functions, such as I() and C(), and NumPy's as np.name()."
+        )

@@ -1,0 +1,111 @@
+"""Taking a formula apart: the response, the random terms, and the rest, which is formulaic's.
+
+The terms are lifted out first, because `iid(a:b)` is not Python and so formulaic cannot parse it.
+"""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from jaxcar.errors import InputError
+
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_FUNCTION = re.compile(r"(?<![\w.])(\w+)\s*\(")
+_OPTION = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A random term as it was written."""
+
+    kind: str
+    columns: tuple[str, ...]
+    """The first argument: one column, or those that `a:b` combines."""
+    slopes: tuple[str, ...]
+    options: dict[str, str]
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}({':'.join(self.columns)})"
+
+
+def parse(formula: str, kinds: Collection[str]) -> tuple[str, str, list[Call]]:
+    """The response, the fixed part and the calls of these kinds of term."""
+    if not isinstance(formula, str):
+        raise InputError(f"The formula must be text such as 'cases ~ x + bym2(id)', not {type(formula).__name__}.")
+    sides = [side for _, side in _split(formula, "~")]
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise InputError(f"The formula {formula!r} needs a response, one ~ and a right side, as in 'cases ~ 1'.")
+    fixed, calls = "", []
+    for sign, piece in _split(sides[1], "+-"):
+        outline = re.fullmatch(r"\s*(\w+)\s*\(_*\)\s*", _outline(piece))
+        if outline and outline[1] in kinds and sign != "-":
+            calls.append(_call(outline[1], piece[piece.index("(") + 1 : piece.rindex(")")]))
+        else:
+            fixed += sign + piece
+    for text in (sides[0], fixed, *(slope for call in calls for slope in call.slopes)):
+        _check_plain(text, kinds)
+    return sides[0].strip(), fixed.strip() or "1", calls
+
+
+def unquote(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if _QUOTED.fullmatch(text) else text
+
+
+def _unquoted(text: str) -> str:
+    return _QUOTED.sub(lambda quoted: "_" * len(quoted[0]), text)
+
+
+def _outline(text: str) -> str:
+    """The text at the same length, with whatever is quoted or inside brackets blanked out."""
+    depth, outline = 0, ""
+    for character in _unquoted(text):
+        depth -= character in ")]}"
+        if depth < 0 or character in "`\"'":
+            raise InputError(f"The formula has an unmatched {character} in {text.strip()!r}.")
+        outline += "_" if depth else character
+        depth += character in "([{"
+    if depth:
+        raise InputError(f"The formula has a bracket that is never closed in {text.strip()!r}.")
+    return outline
+
+
+def _split(text: str, separators: str) -> list[tuple[str, str]]:
+    """The pieces between outermost separators, each with the separator before it."""
+    cuts = [place for place, character in enumerate(_outline(text)) if character in separators]
+    starts, ends = [-1, *cuts], [*cuts, len(text)]
+    return [(text[start] if start >= 0 else "", text[start + 1 : end]) for start, end in zip(starts, ends, strict=True)]
+
+
+def _call(kind: str, arguments: str) -> Call:
+    positional, options = [], {}
+    for _, argument in _split(arguments, ","):
+        if option := _OPTION.fullmatch(argument.strip()):
+            if option[1] in options:
+                raise InputError(f"{kind}({arguments}) sets {option[1]}= twice. Keep one.")
+            options[option[1]] = unquote(option[2])
+        elif argument.strip():
+            positional.append(argument)
+    if not positional:
+        raise InputError(f"{kind}({arguments}) needs a column as its first argument, as in {kind}(id).")
+    if re.search(r"[/*+|(]", _outline(positional[0])):
+        raise InputError(
+            f"The first argument of {kind}({arguments}) must be a column's name; add a computed one to the data. "
+            "Write nested groups as iid(a) + iid(a:b), and crossed ones as iid(a) + iid(b)."
+        )
+    columns = tuple(unquote(piece) for _, piece in _split(positional[0], ":"))
+    slopes = tuple(piece.strip() for argument in positional[1:] for _, piece in _split(argument, "+"))
+    return Call(kind, columns, slopes, options)
+
+
+def _check_plain(text: str, kinds: Collection[str]) -> None:
+    for function in _FUNCTION.findall(_unquoted(text)):
+        if function in kinds:
+            raise InputError(
+                f"{function}(...) must be added to the formula on its own, and cannot be subtracted or be inside an "
+                f"interaction, brackets or a function as in {text.strip()!r}. For slopes that vary use svc(id, x) or "
+                f"iid(g, 1, x); for a field that changes over time, time=."
+            )
+    if "|" in _outline(text) or re.search(r"(?:^|\+)\s*\([^()]*\|", _unquoted(text)):
+        raise InputError(f"{text.strip()!r} uses |. Write (1 | g) as iid(g), and (1 + x | g) as iid(g, 1, x).")
