@@ -48,9 +48,12 @@ def to_arviz(parts: Parts, effects: bool, log_likelihood: bool) -> Any:
     coordinates: dict[str, np.ndarray] = {}
 
     def dimension(name: str, labels: np.ndarray) -> str:
-        if name not in coordinates or not np.array_equal(coordinates[name], labels):
-            name = _unused(name, taken)
-            coordinates[name] = labels
+        """Terms share a dimension where both its name and its labels agree."""
+        for known, values in coordinates.items():
+            if known.rstrip("_") == name and np.array_equal(values, labels):
+                return known
+        name = _unused(name, taken)
+        coordinates[name] = labels
         return name
 
     for position, term in enumerate(parts.description.terms if effects else ()):

@@ -134,7 +134,7 @@ class Fit:
         return draws.posterior_predictive(self._parts, seed)
 
     def residuals(self, kind: str = "pearson", *, by_area: bool = False) -> pd.Series:
-        """The response less `fitted_mean`: over the response's standard deviation (`pearson`), or as it is (`response`).
+        """The response less `fitted_mean`: in standard deviations (`pearson`), or as it is (`response`).
 
         It is on the data's index, and NaN in blank and censored rows. `by_area` pools each area's rows, by id.
         """

@@ -86,7 +86,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Reader]:
         "Restore it from a copy, or fit again."
     )
     try:
-        source = Path(path).expanduser().open("rb")  # noqa: SIM115
+        source = Path(path).expanduser().open("rb")
     except (OSError, TypeError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path.") from None
     with source:
