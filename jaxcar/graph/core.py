@@ -164,7 +164,8 @@ class Graph:
     def edges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Positions and weights `source, target, weight` of a symmetric graph, with source < target."""
         if not self._symmetric:
-            pairs = matrices.name_pairs(*(self._weights > self._weights.T).nonzero(), self._ids)
+            rows, cols = (self._weights > self._weights.T).nonzero()
+            pairs = matrices.name_pairs(rows, cols, self._ids)
             raise InputError(
                 f"This needs symmetric weights, but they differ by direction for {pairs}, as k-nearest or "
                 "row-standardised weights do. Use graph.symmetrize(), or graph.symmetrize(binary=True) for "

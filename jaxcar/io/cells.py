@@ -136,7 +136,8 @@ def _workbook(path: Path, sheet: str | int | None) -> list[list[Any]]:
             if page.sheet_state == "visible" and any(cell is not None for row in page.values for cell in row)
         ]
         name = _choose_sheet(book.sheetnames, in_use, sheet)
-        values, valueless = [], set()
+        values = []
+        valueless: set[str] = set()
         for row in book[name].iter_rows():
             values.append([_as_shown(cell) for cell in row])
             stored = (cell for cell in row if cell.value is None and hasattr(cell, "row"))

@@ -41,7 +41,9 @@ def arrange(cells: Cells, header: int | None = None, skip: Collection[int] = ())
         raise InputError(f"there is a header ({_quote(heading)}) but no rows of data. Export the table again.")
     _check_widths(rows, lines, heading, cells.delimiter)
 
-    body = pd.DataFrame(rows, index=lines, dtype=object).iloc[:, : len(heading)].fillna("").astype(str)
+    width = len(heading)
+    rows = [row if len(row) == width else (row + [""] * width)[:width] for row in rows]
+    body = pd.DataFrame(rows, index=lines, dtype=str)
     names = [clean_name(heading[at]) for at in body]
     body = body[[at for at in body if names[at] or (body[at].str.strip() != "").any()]]
     return body, [names[at] or f"column {at + 1}" for at in body]

@@ -80,10 +80,12 @@ def _shapefile(path: Path, encoding: str | None) -> tuple[pd.DataFrame, bool]:
         return geopandas.read_file(path, encoding=encoding), False
     if pyogrio.read_info(path)["encoding"] == "UTF-8":  # it declares a code page, and GDAL converts from that
         return geopandas.read_file(path), False
-    try:
-        return geopandas.read_file(path, encoding="utf-8"), False
-    except UnicodeError:
-        return geopandas.read_file(path, encoding="iso-8859-1"), True
+    table = geopandas.read_file(path, encoding="iso-8859-1")  # a character for each byte, so it cannot fail
+    cells = table.drop(columns="geometry", errors="ignore").select_dtypes(exclude="number").to_numpy().ravel()
+    text = " ".join(cell for cell in (*table.columns, *cells) if isinstance(cell, str))
+    if text.isascii() or decode(text.encode("iso-8859-1"), None)[1]:
+        return table, not text.isascii()
+    return geopandas.read_file(path, encoding="utf-8"), False
 
 
 def _geojson(path: Path, encoding: str | None) -> tuple[pd.DataFrame, bool]:
@@ -100,7 +102,7 @@ def _geojson(path: Path, encoding: str | None) -> tuple[pd.DataFrame, bool]:
     if not len(table):
         return table, unknown_encoding
     if "crs" in content or not (abs(table.total_bounds) > 360).any():  # a projected map may not say so
-        table = table.set_crs(crs)
+        table = table.set_crs("EPSG:4326" if str(crs).endswith("CRS84") else crs)
     if all(str(name).casefold() != "id" for name in table.columns) and all("id" in each for each in features):
         table.insert(0, "id", [each["id"] for each in features])
     return table[[*table.columns.drop("geometry"), "geometry"]], unknown_encoding

@@ -75,7 +75,7 @@ def _find_header(cells: Cells, ids: pd.Index | None) -> int:
     if not cells.rows:
         raise InputError("the file is empty. Export it again.")
     top = [cell.strip() for cell in cells.rows[0]]
-    if len(top) not in (2, 3) or not all(top[:2]):
+    if len(top) not in (2, 3) or not all(top[:2]) or not all(map(is_number, filter(None, top[2:]))):
         return cells.lines[0]
     rest = {cell.strip() for row in cells.rows[1:] for cell in row[:2]} - {""}
     known = ids is not None and (match(ids, pd.Index(top[:2]).unique(), "the file", "ids=") >= 0).any()

@@ -54,7 +54,8 @@ def _header(text: str) -> tuple[int, list[str], str]:
 
 def _records(words: list[str], n: int, has_ids: bool) -> Links:
     """GAL and INLA differ only in their line breaks: each area has its label, a count, and that many labels."""
-    labels, counts, neighbours, at = [], [], [], 0
+    labels: list[str] = []
+    counts, neighbours, at = [], [], 0
     while at < len(words):
         label = words[at][:40]
         if len(labels) == n:

@@ -1,0 +1,141 @@
+import gzip
+import json
+import zipfile
+
+import geopandas as gpd
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from shapely import box
+
+from jaxcar import InputError, read_table
+
+TABLE = pd.DataFrame({"id": ["01001", "01003"], "name": ["Añasco", "Bibb"], "cases": [3, 1500], "x": [1.125, np.nan]})
+MAP = gpd.GeoDataFrame(TABLE, geometry=[box(0, 0, 1, 1), box(1, 0, 2, 1)], crs=4326)
+
+
+def save(path):
+    if path.suffix == ".xlsx":
+        TABLE.to_excel(path, index=False)
+    elif path.suffix == ".parquet":
+        MAP.to_parquet(path)
+    else:
+        MAP.to_file(path)
+    return path
+
+
+def assert_is_the_table(table):
+    pd.testing.assert_frame_equal(pd.DataFrame(table[TABLE.columns]).astype({"cases": "int64"}), TABLE)
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    for name, rows in sheets.items():
+        page = book.create_sheet(name)
+        for row in rows:
+            page.append(row)
+    book.save(path)
+    return book
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "gpkg", "geojson", "shp"])
+@pytest.mark.parametrize("zipped", [False, True])
+def test_each_format(tmp_path, suffix, zipped):
+    path = save(tmp_path / f"areas.{suffix}")
+    if zipped:
+        parts, path = list(tmp_path.iterdir()), tmp_path / "download.zip"
+        with zipfile.ZipFile(path, "w") as archive:
+            for part in parts:
+                archive.write(part, f"folder/{part.name}")
+                archive.writestr(f"__MACOSX/._{part.name}", "junk")
+    assert_is_the_table(read_table(path))
+    if suffix != "xlsx":
+        chosen = read_table(path, columns=["ID"])
+        assert list(chosen.columns) == ["ID", "geometry"]
+        assert chosen.crs.is_geographic
+        assert chosen.geometry.geom_equals(MAP.geometry).all()
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "gpkg", "geojson"])
+@pytest.mark.parametrize("share", [0, 0.01, 0.5])
+def test_files_cut_short(tmp_path, suffix, share):
+    path = save(tmp_path / f"areas.{suffix}")
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(InputError, match="Export it again"):
+        read_table(path)
+
+
+def test_gzip_and_plain_parquet(tmp_path):
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(TABLE.to_csv(index=False).encode()))
+    TABLE.astype({"cases": str}).set_index("id").to_parquet(tmp_path / "a.parquet")
+    assert_is_the_table(read_table(tmp_path / "a.csv.gz"))
+    assert_is_the_table(read_table(tmp_path / "a.parquet"))
+
+
+def test_a_worksheet_as_people_lay_it_out(tmp_path):
+    rows = [
+        ["Report"],
+        [],
+        [None, *TABLE],
+        [None, 1001, "Añasco ", 3, 1.125],
+        [None, 1003, "Bibb", "1500"],
+        [],
+        ["Source: us"],
+    ]
+    book = workbook(tmp_path / "a.xlsx", Data=rows, Notes=[["Read me"]])
+    book["Data"]["B4"].number_format = book["Data"]["B5"].number_format = "00000"
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="sheet= from 'Data', 'Notes'"):
+        read_table(tmp_path / "a.xlsx")
+    assert_is_the_table(read_table(tmp_path / "a.xlsx", sheet="data", decimal=","))
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"), [("=1+1", "'B3' hold formulas"), ("#DIV/0!", "#DIV/0!"), ("*", "censored")]
+)
+def test_cells_without_a_number_are_not_read_as_blank(tmp_path, cell, message):
+    workbook(tmp_path / "a.xlsx", Data=[["id", "y"], ["a", 1], ["b", cell]])
+    with pytest.raises(InputError, match=message):
+        read_table(tmp_path / "a.xlsx", numeric=["y"])
+
+
+def test_layers(tmp_path):
+    MAP.to_file(tmp_path / "a.gpkg", layer="counties")
+    MAP[:1].to_file(tmp_path / "a.gpkg", layer="states")
+    with pytest.raises(InputError, match="layer= from 'counties', 'states'"):
+        read_table(tmp_path / "a.gpkg")
+    assert_is_the_table(read_table(tmp_path / "a.gpkg", layer="counties"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1250"])
+def test_a_shapefile_that_has_lost_its_parts(tmp_path, encoding):
+    path = tmp_path / "a.shp"
+    MAP.assign(name="Plzeň").to_file(path, encoding=encoding)
+    assert read_table(path)["name"][0] == "Plzeň"
+    path.with_suffix(".cpg").unlink()
+    if encoding != "utf-8":
+        with pytest.raises(InputError, match="encoding="):
+            read_table(path)
+    assert read_table(path, encoding=None if encoding == "utf-8" else encoding)["name"][0] == "Plzeň"
+    path.with_suffix(".dbf").unlink()
+    with pytest.raises(InputError, match=r"\.dbf file is missing"):
+        read_table(path)
+
+
+def test_a_geojson_features_own_id(tmp_path):
+    (tmp_path / "a.json").write_text(json.dumps(json.loads(MAP.set_index("id").to_json())), encoding="utf-16")
+    assert_is_the_table(read_table(tmp_path / "a.json"))
+
+
+def test_paths_and_sizes(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="no such file"):
+        read_table(tmp_path / "absent.csv")
+    with pytest.raises(InputError, match="folder"):
+        read_table(tmp_path)
+    with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("a.csv", "id,y\n" + "a,1\n" * 10_000)
+    monkeypatch.setattr("jaxcar.io.files.MAX_BYTES", 10_000)
+    with pytest.raises(InputError, match="over the limit"):
+        read_table(tmp_path / "a.zip")
