@@ -94,7 +94,9 @@ def _graph(graph: Any, table: Table, spatial: list[Call]) -> Graph | None:
     column = spatial[0].columns[0]
     table.complete(column, spatial[0].name)
     if not has_geometry(table):
-        raise InputError(f"{spatial[0].name} needs neighbours. Pass a graph, or a GeoDataFrame of polygons as the data.")
+        raise InputError(
+            f"{spatial[0].name} needs neighbours. Pass a graph, or a GeoDataFrame of polygons as the data."
+        )
     return Graph.from_geodataframe(table.data, table.label(column))  # type: ignore[arg-type]
 
 
@@ -102,6 +104,11 @@ def _areas(table: Table, graph: Graph | None, calls: list[Call], spatial: list[C
     """The columns of area ids. The first gives the rows their areas."""
     groups = [call.columns[0] for call in calls if find_term(call.kind).over == "groups" and len(call.columns) == 1]
     if graph is None or not spatial:
-        return find_areas(table, graph, ["id", *groups])
-    areas = {call.columns[0]: area_levels(table, call.columns[0], graph, call.name) for call in spatial}
-    return areas | find_areas(table, graph, [column for column in groups if column not in areas])
+        areas = find_areas(table, graph, ["id", *groups])
+    else:
+        areas = {call.columns[0]: area_levels(table, call.columns[0], graph, call.name) for call in spatial}
+    for column, (codes, labels) in list(areas.items()):
+        for copy in (group for group in groups if group not in areas and group in table):
+            if table.column(copy).equals(table.column(column)):
+                areas[copy] = Levels(codes, labels.rename(copy))
+    return areas

@@ -50,15 +50,15 @@ def build_coefficients(design: pd.DataFrame, family: Family, guess: Guess, prior
     centred = ~intercept & (intercept & latent).any()
     if (kinds[intercept] == "normal").any():
         centred &= latent
-    means = matrix[family.observed].mean(0) * centred
-    seen = matrix[family.observed] - means
+    means = matrix[family.observed].mean(0) * ~intercept * intercept.any()
+    seen, shifts = matrix[family.observed] - means, means * centred
     spreads = _root_mean_square(seen)
 
     scaling, joint = np.diag(np.where(latent, 1 / spreads, 1)), (kinds == "default") & ~intercept
     if joint.any():
         triangle = np.linalg.qr(seen[:, joint] / spreads[joint], mode="r") / np.sqrt(len(seen))
         scaling[np.ix_(joint, joint)] = np.linalg.inv(triangle) * np.sign(triangle.diagonal()) / spreads[joint, None]
-    reported = scaling - np.outer(intercept, means @ scaling)
+    reported = scaling - np.outer(intercept, shifts @ scaling)
 
     # Each latent coefficient has one statement: `statements[j] @ coordinates` is normal with this mean and sd.
     statements, location, sd = np.eye(len(names)), np.zeros(len(names)), np.full(len(names), SLOPE_SD * family.unit())
@@ -90,7 +90,7 @@ def build_coefficients(design: pd.DataFrame, family: Family, guess: Guess, prior
     proper, order = np.isfinite(sd), np.argsort(~latent, kind="stable")
     root = statements[proper] / sd[proper, None]
     return Coefficients(
-        design=(matrix - means) @ scaling[:, order],
+        design=(matrix - shifts) @ scaling[:, order],
         prior_mean=np.linalg.solve(statements, location),
         prior_precision=root.T @ root,
         prior_log_det=np.asarray(2 * (_log_volume(statements[proper]) - np.log(sd[proper]).sum())),

@@ -10,7 +10,7 @@ from jaxcar.model.table import Table
 from jaxcar.model.terms import KINDS
 from jaxcar.runtime.memory import require_memory
 
-__all__ = ["INTERCEPT", "covariates", "fixed_design", "require_full_rank", "response_values"]
+__all__ = ["INTERCEPT", "covariates", "fixed_design", "is_constant", "require_full_rank", "response_values"]
 
 INTERCEPT = "Intercept"
 _NUMBER = r"\s*[-+]?[$€£]?(?:\d[\d,. ]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*%?\s*"
@@ -18,7 +18,7 @@ _COLLINEAR = 1e-7
 """The share of a column that the earlier ones must leave unexplained."""
 _WITHHELD = (
     "If these are counts withheld for being small, make them blank and give jaxcar.fit the limit as censored_below=. "
-    "Otherwise correct them, or make them blank to have them predicted."
+    "Otherwise correct them or make them blank; for outcomes in words, write a response such as I(y == 'yes')."
 )
 
 
@@ -86,7 +86,9 @@ def _covariate(table: Table, name: str, uses: set[Use]) -> pd.Series:
     if uses & {Use.VALUE, Use.CATEGORY}:
         count = values.nunique()
         if count < 2:
-            raise InputError(f"Column {name!r} is constant, always {first_few(values[:1])}. Take it out of the formula.")
+            raise InputError(
+                f"Column {name!r} is constant, always {first_few(values[:1])}. Take it out of the formula."
+            )
         if Use.VALUE in uses:
             remedy = f"Use iid({name}) for an effect with that many levels."
             require_memory(48 * count * len(table), f"A coefficient for each of {count:,} values of {name!r}", remedy)

@@ -27,6 +27,7 @@ from jaxcar.model.syntax import Call
 from jaxcar.model.table import Table, nearest
 from jaxcar.model.term import Scales, Structure, Term
 from jaxcar.model.terms import find_term
+from jaxcar.runtime.memory import require_memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +100,7 @@ def build_effect(call: Call, context: Context) -> Built:
     structure = term.structure(domain, scales, **check_call(call))
     if "time" in call.options:
         periods, times = period_levels(table, call.options["time"], f"time= in {call.name}")
-        structure = _over_time(structure, times)
+        structure = _over_time(structure, times, call.name)
         codes = levels.codes * len(times) + periods.codes
         levels = Levels(codes, pd.MultiIndex.from_product([levels.labels, periods.labels]))
 
@@ -117,7 +118,9 @@ def build_effect(call: Call, context: Context) -> Built:
     return Built(effect, description, names, periods)
 
 
-def settle(parameters: Sequence[Parameter], prefix: str, priors: Priors) -> tuple[tuple[Hyperparameter, ...], list[str]]:
+def settle(
+    parameters: Sequence[Parameter], prefix: str, priors: Priors
+) -> tuple[tuple[Hyperparameter, ...], list[str]]:
     """The parameters with their priors, and the names of the scalars that a fit reports for them."""
     hyperparameters, names = [], []
     for parameter in parameters:
@@ -131,7 +134,9 @@ def settle(parameters: Sequence[Parameter], prefix: str, priors: Priors) -> tupl
     return tuple(hyperparameters), names
 
 
-def _over_time(structure: Structure, times: np.ndarray) -> Structure:
+def _over_time(structure: Structure, times: np.ndarray, name: str) -> Structure:
+    entries = 3 * len(times) * sum(len(precision.rows) for precision in structure.precisions)
+    require_memory(64 * entries, f"{name} over {len(times):,} periods", "Use longer periods, or fewer areas.")
     precisions = tuple(over_time(precision, times) for precision in structure.precisions)
     return Structure(precisions, (*structure.parameters, dependence_over_time("rho_time", times)), structure.loadings)
 

@@ -50,30 +50,32 @@ def _sorted_levels(values: pd.Series) -> Levels:
 
 
 def find_areas(table: Table, graph: Graph | None, columns: Sequence[str]) -> dict[str, Levels]:
-    """Those of these columns that hold ids of areas."""
-    found = {}
-    for column in dict.fromkeys(columns):
+    """The first of these columns that holds the ids of areas, if any does."""
+    mistaken = []
+    for column in columns:
         if column not in table or list(table.data.columns).count(column) > 1:
             continue
         values = table.column(column)
         if values.isna().any():
             continue
         codes, ids = as_index(values, f"Column {column!r}").factorize()
-        if graph is not None:
-            if _are_areas(ids, graph, column):
-                found[column] = area_levels(table, column, graph, "The formula")
-        elif _go_with_polygons(table, codes, column):
-            found[column] = Levels(codes, ids.rename(column))
-    return found
+        if graph is None:
+            if _go_with_polygons(table, codes, column):
+                return {column: Levels(codes, ids.rename(column))}
+        elif (share := _share_in_graph(ids, graph, column)) == 1:
+            return {column: area_levels(table, column, graph, "The formula")}
+        elif share > 0.5:
+            mistaken.append(column)
+    if graph is not None and mistaken:
+        graph.locate(table.column(mistaken[0]), mistaken[0])  # raises, naming the ids that the graph lacks
+    return {}
 
 
-def _are_areas(ids: pd.Index, graph: Graph, column: str) -> bool:
-    """If most are, the rest are mistakes, and locating them says so."""
+def _share_in_graph(ids: pd.Index, graph: Graph, column: str) -> float:
     matched = match(graph.ids, ids, f"Column {column!r}") >= 0
     # Age groups 1 to 5 are not areas 1 to 5: small numbers count only if they cover most of the map.
-    numbers = pd.to_numeric(spell(ids), errors="coerce")
-    by_chance = column != "id" and bool((numbers <= 2 * graph.n).all()) and matched.sum() <= graph.n / 2
-    return bool(matched.mean() > 0.5) and not by_chance
+    small = bool((pd.to_numeric(spell(ids), errors="coerce") <= 2 * graph.n).all())
+    return 0.0 if column != "id" and small and matched.sum() <= graph.n / 2 else float(matched.mean())
 
 
 def _go_with_polygons(table: Table, codes: np.ndarray, column: str) -> bool:

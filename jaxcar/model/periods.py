@@ -42,15 +42,18 @@ def period_levels(table: Table, column: str, user: str) -> tuple[Levels, np.ndar
         return Levels(codes, labels.rename(column)), ticks / np.median(np.diff(ticks))
     times = np.round(ticks / step).astype(np.int64)
     if len(times) < times[-1] + 1 <= _most_periods(len(times)):
-        absent = np.setdiff1d(np.arange(times[-1]), times)
-        labels = labels.append(label_at(absent * step)).sort_values()
+        absent = np.setdiff1d(np.arange(times[-1]), times) * step
+        labels = labels.append(label_at(absent if ticks.dtype.kind == "f" else absent.round().astype(np.int64)))
+        labels = labels.sort_values()
         codes, times = times[codes], np.arange(len(labels))
     return Levels(codes, labels.rename(column)), times.astype(float)
 
 
 def _require_several(labels: pd.Index, column: str, user: str) -> None:
     if len(labels) < 2:
-        raise InputError(f"{user} needs several periods, and {column!r} is always {labels[0]}. Use a term without time.")
+        raise InputError(
+            f"{user} needs several periods, and {column!r} is always {labels[0]}. Use a term without time."
+        )
 
 
 def _as_times(distinct: pd.Index, column: str, user: str) -> pd.Index:
@@ -90,7 +93,7 @@ def _ticks(labels: pd.Index) -> tuple[np.ndarray, Callable[[np.ndarray], pd.Inde
     """Each label's distance from the first, and the labels at other distances."""
     first = labels[0]
     if isinstance(labels, pd.PeriodIndex):
-        return labels.asi8 - first.ordinal, lambda ticks: pd.PeriodIndex([first + int(tick) for tick in ticks])
+        return labels.asi8 - first.ordinal, lambda at: pd.PeriodIndex.from_ordinals(first.ordinal + at, freq=first.freq)
     if isinstance(labels, pd.DatetimeIndex):
         # On the wall clock, where a day across a change of the clocks is still one day.
         wall = labels.tz_localize(None)
@@ -106,10 +109,10 @@ def _ticks(labels: pd.Index) -> tuple[np.ndarray, Callable[[np.ndarray], pd.Inde
         if daily:
             return (wall - wall[0]).days.to_numpy(np.int64), lambda ticks: dates(wall[0] + pd.to_timedelta(ticks, "D"))
     if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return labels.asi8 - labels.asi8[0], lambda ticks: first + pd.to_timedelta(np.round(ticks), labels.unit)
+        return labels.asi8 - labels.asi8[0], lambda ticks: first + pd.to_timedelta(ticks, labels.unit)
     if labels.dtype.kind == "f":
         return (labels - first).to_numpy(np.float64), lambda ticks: pd.Index((first + ticks).round(10), labels.dtype)
-    return (labels - first).to_numpy(np.int64), lambda ticks: pd.Index(first + np.round(ticks), labels.dtype)
+    return (labels - first).to_numpy(np.int64), lambda ticks: pd.Index(first + ticks, labels.dtype)
 
 
 def _common_step(ticks: np.ndarray) -> float | None:

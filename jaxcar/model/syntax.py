@@ -36,6 +36,8 @@ def parse(formula: str, kinds: Collection[str]) -> tuple[str, str, list[Call]]:
     sides = [side for _, side in _split(formula, "~")]
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise InputError(f"The formula {formula!r} needs a response, one ~ and a right side, as in 'cases ~ 1'.")
+    if re.search(r"[-+*/^:]", _outline(sides[0])):  # formulaic would read y - z or y**2 as y
+        raise InputError(f"The response must be one column. Put arithmetic in I(), as in I({sides[0].strip()}).")
     fixed, calls = "", []
     for sign, piece in _split(sides[1], "+-"):
         outline = re.fullmatch(r"\s*(\w+)\s*\(_*\)\s*", _outline(piece))

@@ -58,7 +58,9 @@ class Scales:
     def sigma(self, key: str = "sigma", factor: float = 1.0) -> Parameter:
         return scale(key, self.upper * factor, self.typical * factor)
 
-    def across_slopes(self, precision: Precision, correlated: bool, *others: Parameter, factor: float = 1.0) -> Structure:
+    def across_slopes(
+        self, precision: Precision, correlated: bool, *others: Parameter, factor: float = 1.0
+    ) -> Structure:
         """One field for each slope, with a covariance between them."""
         parameters = [
             scale(f"sigma[{position}]", self.upper * factor / sd, self.typical * factor / size, (name,))

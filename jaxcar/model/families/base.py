@@ -33,9 +33,9 @@ class Family(ABC):
     censored: Any
 
     @classmethod
+    @abstractmethod
     def of(cls, response: Any, size: Any = None, limits: Any = None) -> Self:
         """From checked data, with NaN for a blank. A blank response is censored where it has a limit."""
-        raise NotImplementedError
 
     @abstractmethod
     def log_kernel(self, eta: Array, parameters: Parameters) -> Array:

@@ -26,13 +26,14 @@ class Binomial(CountFamily):
         return sizes
 
     @staticmethod
-    def _log_coefficient(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        inside = (counts > 0) & (counts < sizes)
-        return np.where(inside, -np.log1p(sizes) - betaln(counts + 1, sizes - counts + 1), 0)
+    def _steps(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return (sizes - counts + 1) / counts
 
     @classmethod
     def _own_fields(cls, response: np.ndarray, sizes: np.ndarray) -> dict[str, np.ndarray]:
-        return {"failures": sizes - response, "constant": cls._log_coefficient(response, sizes)}
+        failures = sizes - response
+        log_ways = -np.log1p(sizes) - betaln(response + 1, failures + 1)
+        return {"failures": failures, "constant": np.where(response * failures > 0, log_ways, 0)}
 
     def log_kernel(self, eta: Array, parameters: Parameters) -> Array:
         log_odds = jnp.where(self.observed, eta, 0)

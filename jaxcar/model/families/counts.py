@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import gammaln
 
 from jaxcar.model.families.base import Family
 from jaxcar.runtime.pytree import pytree
@@ -50,6 +49,7 @@ class CountFamily(Family):
         rows = np.resize(rows, -(-len(rows) // step) * step)
         counts = np.arange(limits.max(initial=0))[:, None]
         possible = counts < limits[rows]
+        steps = np.where(possible & (counts > 0), cls._steps(np.maximum(counts, 1), sizes[rows]), 1)
         return cls(
             response=response,
             observed=observed,
@@ -58,7 +58,7 @@ class CountFamily(Family):
             limits=limits,
             censored_rows=rows,
             censored_slots=np.maximum(np.cumsum(censored) - 1, 0).astype(np.int32),
-            censored_terms=np.where(possible, cls._log_coefficient(counts * possible, sizes[rows]), -np.inf),
+            censored_terms=np.where(possible, np.log(steps).cumsum(0), -np.inf),
             **cls._own_fields(response, used_sizes),
         )
 
@@ -69,7 +69,8 @@ class CountFamily(Family):
 
     @staticmethod
     @abstractmethod
-    def _log_coefficient(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray: ...
+    def _steps(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The coefficient of each count over that of the count before."""
 
     @classmethod
     @abstractmethod
@@ -109,8 +110,8 @@ class RateFamily(CountFamily):
         return np.inf
 
     @staticmethod
-    def _log_coefficient(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return -gammaln(counts + 1)
+    def _steps(counts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return 1 / counts
 
     def level(self) -> float:
         counts, exposure = self._guesses()

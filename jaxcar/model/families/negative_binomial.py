@@ -63,7 +63,8 @@ class NegativeBinomial(RateFamily):
         return self._with_censored(kernel, log_ratio, jnp.cumsum(jnp.log(factors), -2))
 
     def log_constant(self, parameters: Parameters) -> Array:
-        return _log_rising(jnp.asarray(parameters["dispersion"]), self.response) + self.constant
+        rising = _log_rising(jnp.asarray(parameters["dispersion"]), self.response)
+        return jnp.where(self.response > 0, rising + self.constant, 0)
 
     def sample(self, generator: np.random.Generator, eta: np.ndarray, parameters: Parameters) -> np.ndarray:
         mean, dispersion = np.broadcast_arrays(self.sizes * np.exp(eta), parameters["dispersion"])
