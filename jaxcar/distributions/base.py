@@ -1,6 +1,8 @@
-"""What the distributions and priors share: a stable pytree layout, and checks of their arguments."""
+"""What the distributions and priors share: a stable pytree layout, a cache, and checks of their arguments."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +13,29 @@ from numpyro.util import not_jax_tracer
 from jaxcar.errors import InputError, first_few
 from jaxcar.graph import Graph
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 
 class StableDistribution(Distribution):
     @classmethod
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
         # NumPyro's order changes from one process to the next, which would defeat the compile cache.
         return tuple(sorted(super().gather_pytree_data_fields()))
+
+
+def per_graph(build: Callable[P, T]) -> Callable[P, T]:
+    """Remember a pytree of NumPy arrays, and give each caller views of its own.
+
+    JAX knows an array by identity. One that a float32 program has closed over stays float32 to it, even under float64.
+    """
+    cached: Any = functools.lru_cache(maxsize=16)(build)
+
+    @functools.wraps(build)
+    def fresh(*arguments: P.args, **options: P.kwargs) -> T:
+        return jax.tree.map(lambda leaf: np.asarray(leaf).view(), cached(*arguments, **options))
+
+    return fresh
 
 
 def is_concrete(tree: Any) -> bool:

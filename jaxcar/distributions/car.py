@@ -1,13 +1,12 @@
 """The proper conditional autoregression."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcar.distributions.base import per_node, require_below_one, require_graph
+from jaxcar.distributions.base import per_graph, per_node, require_below_one, require_graph
 from jaxcar.distributions.log_determinant import SignedTable, autoregression_table
 from jaxcar.distributions.precision import Parameters
 from jaxcar.distributions.proper import ProperField, ProperPrecision
@@ -45,7 +44,7 @@ class CARPrecision(ProperPrecision):
         return differences * rho + (vector**2 * self.row_sums(per_node(rho), per_node(1 - rho))).sum(-1)
 
 
-@functools.lru_cache(maxsize=16)
+@per_graph
 def car_precision(graph: Graph) -> CARPrecision:
     matrix = laplacian(graph)
     return CARPrecision(

@@ -1,13 +1,12 @@
 """The intrinsic conditional autoregression."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcar.distributions.base import require_graph
+from jaxcar.distributions.base import per_graph, require_graph
 from jaxcar.distributions.field import GaussianField
 from jaxcar.distributions.precision import Parameters, Precision
 from jaxcar.distributions.scaling import Laplacian, laplacian
@@ -47,12 +46,8 @@ class IntrinsicPrecision(Precision):
         return differences + jnp.where(self.groups < 0, vector**2, 0).sum(-1)
 
 
+@per_graph
 def icar_precision(graph: Graph, scale: bool = True) -> IntrinsicPrecision:
-    return _icar_precision(graph, bool(scale))
-
-
-@functools.lru_cache(maxsize=16)
-def _icar_precision(graph: Graph, scale: bool) -> IntrinsicPrecision:
     return IntrinsicPrecision.of(laplacian(graph), scale)
 
 

@@ -1,6 +1,5 @@
 """Leroux's conditional autoregression, between independence and the intrinsic field."""
 
-import functools
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from jaxcar.distributions.base import require_below_one, require_graph
+from jaxcar.distributions.base import per_graph, require_below_one, require_graph
 from jaxcar.distributions.log_determinant import Table, leroux_table
 from jaxcar.distributions.precision import Parameters
 from jaxcar.distributions.proper import ProperField, ProperPrecision
@@ -45,7 +44,7 @@ class LerouxPrecision(ProperPrecision):
         return differences * rho + (vector**2).sum(-1) * (1 - rho)
 
 
-@functools.lru_cache(maxsize=16)
+@per_graph
 def leroux_precision(graph: Graph) -> LerouxPrecision:
     matrix, free = laplacian(graph), np.full(graph.n, -1, np.int32)
     return LerouxPrecision(matrix.rows, matrix.cols, free, matrix.weight, matrix.degree, leroux_table(graph))

@@ -1,6 +1,5 @@
 """The simultaneous autoregression."""
 
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxcar.distributions.base import per_node, require_below_one, require_graph
+from jaxcar.distributions.base import per_graph, per_node, require_below_one, require_graph
 from jaxcar.distributions.log_determinant import SignedTable, autoregression_table, row_standardised
 from jaxcar.distributions.precision import Parameters
 from jaxcar.distributions.proper import ProperField, ProperPrecision
@@ -52,7 +51,7 @@ class SARPrecision(ProperPrecision):
         return ((vector - averages * per_node(parameters["rho"])) ** 2).sum(-1)
 
 
-@functools.lru_cache(maxsize=16)
+@per_graph
 def sar_precision(graph: Graph) -> SARPrecision:
     weights = row_standardised(sp.csr_array(graph.to_sparse()))
     counts = np.diff(weights.indptr).astype(float)

@@ -99,6 +99,11 @@ def _chain_pattern(periods: int) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[nodes, nodes[:-1]], np.r_[nodes, nodes[1:]]
 
 
+def _carried(rho: Any, gaps: Any) -> Array:
+    """rho^gap. JAX's own second derivative of a first power is NaN at zero."""
+    return jnp.where(gaps == 1, rho, jnp.power(rho, jnp.where(gaps == 1, 2, gaps)))
+
+
 def _chain_values(carried: Array, variances: Array) -> Array:
     """The precision of x[t] = carried * x[t - 1] + noise with these variances, where the first has variance 1."""
     one = jnp.ones((*carried.shape[:-1], 1), variances.dtype)
@@ -124,7 +129,7 @@ class AutoregressivePrecision(Precision):
         return -jnp.log(self._steps(parameters)[1]).sum(-1)
 
     def _steps(self, parameters: Parameters) -> tuple[Array, Array]:
-        carried = jnp.power(per_node(parameters["rho"]), self.gaps)
+        carried = _carried(per_node(parameters["rho"]), self.gaps)
         return carried, (1 - carried) * (1 + carried)
 
 
@@ -168,7 +173,7 @@ class SpaceTimePrecision(Precision):
 
     def _steps(self, parameters: Parameters) -> tuple[Array, Array]:
         rho = per_node(parameters["rho_time"])
-        carried, loss = jnp.power(rho, self.gaps), (1 - rho) * (1 + rho)
+        carried, loss = _carried(rho, self.gaps), (1 - rho) * (1 + rho)
         # The geometric sum is 0 / 0 at rho = 1, where its series takes over.
         near = loss < jnp.finfo(carried.dtype).eps ** 0.5
         series = self.gaps * (1 - (self.gaps - 1) * loss / 2)

@@ -9,7 +9,6 @@ That is taken where each component sums to zero, so d(1) is finite and the expon
 components' constants too would put a good part of the mass closer to phi = 1 than a float can say.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from jaxcar.distributions.base import StableDistribution, require_graph
+from jaxcar.distributions.base import StableDistribution, per_graph, require_graph
 from jaxcar.distributions.interpolation import Series, interpolate
 from jaxcar.distributions.scaling import laplacian
 from jaxcar.errors import InputError
@@ -40,7 +39,7 @@ def pc_mixing(graph: Graph, upper: float = 0.5, probability: float = 2 / 3) -> D
     return _PenalisedMixing(_log_slope(graph), float(upper), float(probability))
 
 
-@functools.lru_cache(maxsize=16)
+@per_graph
 def _log_slope(graph: Graph) -> Series:
     """log(d(phi) / phi), which is smooth on all of [0, 1]."""
     if not graph.n_edges:  # phi has no effect, and may as well be its own distance

@@ -125,3 +125,17 @@ def test_neighbour_correlation(kind, graph, matrix):
         expected.append((covariance / np.outer(sd, sd))[weights + weights.T > 0].mean())
     assert_allclose(jc.neighbour_correlation(graph, [0.0, 0.5, 0.99], kind), expected, atol=1e-10)
     assert jc.neighbour_correlation(graph, 0.5, kind) == pytest.approx(expected[1])
+
+
+def test_a_float32_program_does_not_spoil_the_cache_for_float64():
+    graph = twins.path(5)
+
+    def density(rho):
+        return car_precision(graph).log_det({"rho": rho}) + jc.priors.pc_mixing(graph).log_prob(rho)
+
+    still_alive = jax.jit(density)
+    rough = still_alive(0.5)
+    with jax.enable_x64(True):
+        assert_allclose(still_alive(0.5), rough, rtol=1e-5)
+        log_det = jax.jit(lambda precision: precision.log_det({"rho": 0.5}))(car_precision(graph))
+    assert_allclose(log_det, np.linalg.slogdet(twins.car_matrix(graph, 0.5))[1], rtol=1e-8)

@@ -109,3 +109,8 @@ def test_bad_periods():
         ar1_precision(np.array([1, 3, 2]))
     with pytest.raises(InputError, match="at least 3"):
         rw2_precision(np.arange(2), 1.0)
+
+
+def test_ar1_has_a_second_derivative_at_zero():
+    precision = ar1_precision(np.array([0, 1, 3]))
+    assert jax.jit(jax.hessian(lambda rho: precision.log_det({"rho": rho})))(0.0) == pytest.approx(2)
