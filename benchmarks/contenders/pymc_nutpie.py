@@ -1,0 +1,64 @@
+"""PyMC's model sampled by nutpie: non-centred, with a zero-sum transform and an edge list, and no derived fields."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import nutpie
+import pymc as pm
+from pymc.distributions.transforms import ZeroSumTransform
+
+from benchmarks.task import Record, Task, core_count
+
+_NAMES = {"intercept": "Intercept", "sigma": "bym2(id).sigma", "phi": "bym2(id).phi"}
+
+
+def bym2(
+    count: np.ndarray, exposure: np.ndarray, source: np.ndarray, target: np.ndarray, scale_factor: np.ndarray
+) -> pm.Model:
+    with pm.Model() as model:
+        intercept = pm.Flat("intercept", initval=np.log(count.sum() / exposure.sum()))
+        sigma, phi = pm.HalfNormal("sigma", 1.0), pm.Beta("phi", 0.5, 0.5)
+        # ZeroSumNormal's coordinates, without the normal density that it would add to the intrinsic one.
+        spatial = pm.Flat("spatial", shape=len(count), default_transform=ZeroSumTransform([-1]))
+        pm.Potential("intrinsic", -pm.math.sum((spatial[source] - spatial[target]) ** 2) / 2)
+        independent = pm.Normal("independent", shape=len(count))
+        eta = intercept + sigma * (pm.math.sqrt(phi / scale_factor) * spatial + pm.math.sqrt(1 - phi) * independent)
+        pm.Potential("poisson", pm.math.sum(count * eta - exposure * pm.math.exp(eta)))
+    return model
+
+
+def run(task: Task) -> Iterator[Record]:
+    imported = task.age()  # what jaxcar imports and computes to prepare the input is not the peer's cost
+    from benchmarks.contenders.common import chain_summary
+    from benchmarks.maps import plain_arrays
+
+    arrays = plain_arrays(task)
+    began = time.perf_counter()
+    compiled = nutpie.compile_pymc_model(bym2(**arrays), var_names=list(_NAMES))
+    compile_seconds = time.perf_counter() - began
+
+    for seed in range(task.seeds):
+        began = time.perf_counter()
+        sampler = nutpie.sample(
+            compiled,
+            chains=task.chains,
+            draws=task.draws,
+            tune=task.warmup,
+            seed=seed + 1,
+            cores=task.chains if task.budget else min(task.chains, core_count()),  # a stop must find every chain begun
+            save_warmup=False,
+            progress_bar=False,
+            blocking=False,
+        )
+        try:
+            trace = sampler.wait(timeout=task.budget)
+        except TimeoutError:
+            trace = sampler.abort()
+        seconds = time.perf_counter() - began
+        draws = np.stack([trace.posterior[name].to_numpy() for name in _NAMES], 2)
+        draws = draws[:, np.isfinite(draws).all((0, 2))]  # stopped chains are cut to the shortest
+        del sampler, trace
+        if not seed:
+            yield {"compile_seconds": compile_seconds, "cold_seconds": imported + compile_seconds + seconds}
+        yield chain_summary(draws, list(_NAMES.values())) | {"seed": seed, "seconds": seconds}

@@ -1,0 +1,94 @@
+"""What is run: each measure's contenders, in order of importance. `targets` says how they are judged."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.task import Task
+
+
+@dataclass(frozen=True)
+class Job:
+    task: Task
+    limit: float
+    """Seconds allowed for each seed. The start of a process and its compilation get as much again."""
+    cached: bool = False
+    """Whether an untimed process fills an empty compile cache first. Otherwise the cache is off."""
+    least_ess: float = 0
+    """Chains that fall short of this are run once more, longer."""
+
+
+def _job(module: str, map_name: str, limit: float, **settings: Any) -> Job:
+    return Job(Task(module, map_name, **settings), limit)
+
+
+def _against_nutpie(map_name: str, limit: float, draws: int, repeat: bool) -> dict[str, Job]:
+    return {
+        "jaxcar": _job("warm", map_name, limit, variant="nuts", draws=draws, repeat=repeat),
+        "nutpie": _job("pymc_nutpie", map_name, limit, draws=draws),
+    }
+
+
+def _against_tmb(map_name: str) -> dict[str, Job]:
+    return {"jaxcar": _job("warm", map_name, 60, variant="laplace"), "tmb": _job("tmb", map_name, 100)}
+
+
+def _against_cholmod(map_name: str) -> dict[str, Job]:
+    return {name: _job("cholesky", map_name, 30, variant=name) for name in ("jaxcar", "cholmod")}
+
+
+def _cold(map_name: str) -> dict[str, Job]:
+    job = _job("cold", map_name, 45, variant="laplace")
+    return {"uncached": job, "cached": dataclasses.replace(job, cached=True)}
+
+
+def _large(map_name: str, limit: float, **settings: Any) -> Job:
+    return _job("cold", map_name, limit, **{"variant": "laplace", "simulated": True, "seeds": 1} | settings)
+
+
+MEASURES: dict[str, dict[str, Job]] = {
+    "nuts_scotland": _against_nutpie("scotland", 60, 5000, repeat=True),
+    "nuts_nyc": _against_nutpie("nyc", 120, 2500, repeat=False),
+    "laplace_nyc": _against_tmb("nyc"),
+    "laplace_spain": _against_tmb("spain"),
+    "cold_scotland": _cold("scotland"),
+    "cold_spain": _cold("spain"),
+    "refit": {name: _job("refit", "scotland", 30, variant=name) for name in ("laplace", "nuts")},
+    "cholesky_spain": _against_cholmod("spain"),
+    "cholesky_france": _against_cholmod("france_communes"),
+    "cholesky_england": _against_cholmod("england_wales_oa"),
+    "cold_houston": {name: _job("cold", "houston", 150, variant=name, seeds=1) for name in ("laplace", "nuts")},
+    "laplace_france": {"jaxcar": _large("france_communes", 90)},
+    "laplace_england": {"part": _large("england_wales_part", 60), "jaxcar": _large("england_wales_oa", 300)},
+    "nuts_france": {
+        "jaxcar": dataclasses.replace(
+            _large("france_communes", 330, variant="nuts", chains=2, draws=600), least_ess=400
+        )
+    },
+    # From here, two long chains spare the slow peers half their warm-up.
+    "nuts_houston": {
+        "jaxcar": _job("warm", "houston", 120, variant="nuts", repeat=False),
+        "numpyro": _job(
+            "warm", "houston", 120, variant="plain", repeat=False, chains=2, draws=8000, warmup=500, budget=60
+        ),
+    },
+    "nuts_spain": {
+        "jaxcar": _job("warm", "spain", 150, variant="nuts", repeat=False, chains=2, draws=1500),
+        "nutpie": _job("pymc_nutpie", "spain", 270, chains=2, draws=8000, budget=220),
+        "numpyro": _job(
+            "warm", "spain", 270, variant="plain", repeat=False, chains=2, draws=8000, warmup=400, budget=220, seeds=1
+        ),
+    },
+    "car": {
+        "jaxcar": _job("car", "spain", 30, variant="jaxcar"),
+        "sparse": _job("car", "spain", 60, variant="sparse"),
+        "dense": _job("car", "spain", 60, variant="dense"),
+    },
+    "lattice": {"jaxcar": _large("lattice_1000", 450)},
+}
+
+
+def shrink(job: Job) -> Job:
+    """The same job on the smallest map, to check that it runs."""
+    name = "lattice_8" if job.task.map.startswith("lattice") else "scotland"
+    return dataclasses.replace(job, task=dataclasses.replace(job.task, map=name, seeds=1, draws=300), limit=150)

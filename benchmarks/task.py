@@ -1,0 +1,56 @@
+"""What the runner tells a timed process, and that process's entry point: `python -m benchmarks.task TASK RECORDS`.
+
+A contender yields records. One with `seconds` is a timed run; any other holds facts about the whole job.
+"""
+
+import importlib
+import json
+import os
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Task:
+    module: str
+    """The file in `contenders` that does the work."""
+    map: str
+    seeds: int = 3
+    chains: int = 4
+    draws: int = 1000
+    warmup: int | None = None
+    budget: float | None = None
+    """Seconds after which a seed's chains are stopped, and their draws so far are used."""
+    repeat: bool = True
+    """Whether a fit is quick enough to run its first seed again, warm."""
+    variant: str = ""
+    simulated: bool = False
+    device: str = "cpu"
+    data: str = ""
+    scratch: str = ""
+    first_seed: int = 0
+    launched: float = 0.0
+
+    def age(self) -> float:
+        """Seconds since just before this process was started."""
+        return time.time() - self.launched
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def main(task_json: str, records: str) -> None:
+    task = Task(**json.loads(task_json))
+    for record in importlib.import_module(f"benchmarks.contenders.{task.module}").run(task):
+        with Path(records).open("a") as file:
+            file.write(json.dumps(record, default=float) + "\n")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
