@@ -1,0 +1,5 @@
+"""The `jaxcar` command: arguments in, files out."""
+
+from jaxcar.cli.entry import main
+
+__all__ = ["main"]
