@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 
 from jaxcar.errors import InputError, first_few
 from jaxcar.io.files import damaged, decode, first_bytes
+from jaxcar.io.numbers import is_number
 
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins, since commas also turn up inside numbers and names
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -111,15 +113,27 @@ def _cell_text(cell: Any) -> str:
     return "" if cell is None else str(cell)
 
 
-def _choose_sheet(names: list[str], in_use: list[str], sheet: str | int | None) -> str:
-    if sheet is None and len(in_use) <= 1:
-        return (in_use or names)[0]
+def _substance(rows: Iterable[Sequence[Any]]) -> int:
+    """What a sheet holds: 0 nothing, 1 lines of text, 2 rows of text, 3 rows with numbers."""
+    filled = [[_cell_text(cell) for cell in row if cell not in (None, "")] for row in islice(rows, 200)]
+    wide = [row for row in filled if len(row) > 1]
+    if len(wide) < 2:
+        return int(any(filled))
+    return 3 if any(is_number(cell) for row in wide for cell in row) else 2
+
+
+def _choose_sheet(names: list[str], substance: dict[str, int], sheet: str | int | None) -> str:
+    """The sheet asked for, or else the one table among the visible sheets, which may also hold notes."""
+    in_use = [name for name in substance if substance[name]]
+    best = [name for name in in_use if substance[name] == max(substance.values())]
+    if sheet is None and len(best) <= 1:
+        return (best or names)[0]
     if isinstance(sheet, int) and 0 <= sheet < len(names):
         return names[sheet]
     for name in names:
         if sheet is not None and name.strip().casefold() == str(sheet).strip().casefold():
             return name
-    problem = "the workbook has several sheets" if sheet is None else f"the workbook has no sheet {sheet!r}"
+    problem = "the workbook has several sheets of data" if sheet is None else f"the workbook has no sheet {sheet!r}"
     raise InputError(f"{problem}. Choose with sheet= from {first_few(in_use, 20)}.")
 
 
@@ -130,12 +144,8 @@ def _workbook(path: Path, sheet: str | int | None) -> list[list[Any]]:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()  # some writers understate them, which would cut rows off
-        in_use = [
-            page.title
-            for page in book.worksheets
-            if page.sheet_state == "visible" and any(cell is not None for row in page.values for cell in row)
-        ]
-        name = _choose_sheet(book.sheetnames, in_use, sheet)
+        visible = {page.title: _substance(page.values) for page in book.worksheets if page.sheet_state == "visible"}
+        name = _choose_sheet(book.sheetnames, visible, sheet)
         values = []
         valueless: set[str] = set()
         for row in book[name].iter_rows():
@@ -172,6 +182,7 @@ def _old_workbook(path: Path, sheet: str | int | None) -> list[list[Any]]:
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
     book = xlrd.open_workbook(file_contents=path.read_bytes(), logfile=io.StringIO())
-    in_use = [page.name for page in book.sheets() if page.nrows and not page.visibility]
-    page = book.sheet_by_name(_choose_sheet(book.sheet_names(), in_use, sheet))
+    pages = [page for page in book.sheets() if not page.visibility]
+    visible = {page.name: _substance(map(page.row_values, range(page.nrows))) for page in pages}
+    page = book.sheet_by_name(_choose_sheet(book.sheet_names(), visible, sheet))
     return [[value(cell) for cell in row] for row in page.get_rows()]

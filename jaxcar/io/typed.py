@@ -1,6 +1,5 @@
 """Formats that name and type their own columns: Parquet, GeoPackage, GeoJSON and shapefiles."""
 
-import codecs
 import json
 from decimal import Decimal
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcar.errors import InputError, first_few
-from jaxcar.io.files import ENCODING_REMEDY, damaged, decode, first_bytes
+from jaxcar.io.files import damaged, decode, first_bytes
 
 
 def read_typed(path: Path, layer: str | None, encoding: str | None) -> tuple[pd.DataFrame, bool] | None:
@@ -72,20 +71,22 @@ def _shapefile(path: Path, encoding: str | None) -> tuple[pd.DataFrame, bool]:
     for suffix in (".dbf", ".shx") if path.suffix.lower() == ".shp" else ():
         if not (path.with_suffix(suffix).exists() or path.with_suffix(suffix.upper()).exists()):
             raise InputError(f"the shapefile's {suffix} file is missing. Keep it beside the .shp, under the same name.")
-    if encoding is not None:
-        try:
-            codecs.lookup(encoding)
-        except LookupError:
-            raise InputError(f"there is no text encoding {encoding!r}. {ENCODING_REMEDY}") from None
-        return geopandas.read_file(path, encoding=encoding), False
-    if pyogrio.read_info(path)["encoding"] == "UTF-8":  # it declares a code page, and GDAL converts from that
-        return geopandas.read_file(path), False
-    table = geopandas.read_file(path, encoding="iso-8859-1")  # a character for each byte, so it cannot fail
-    cells = table.drop(columns="geometry", errors="ignore").select_dtypes(exclude="number").to_numpy().ravel()
-    text = " ".join(cell for cell in (*table.columns, *cells) if isinstance(cell, str))
-    if text.isascii() or decode(text.encode("iso-8859-1"), None)[1]:
-        return table, not text.isascii()
-    return geopandas.read_file(path, encoding="utf-8"), False
+    if encoding is None and pyogrio.read_info(path)["encoding"] == "UTF-8":
+        return geopandas.read_file(path), False  # it declares a code page, and GDAL converts from that
+    # GDAL knows code pages by other names than Python does, so it only hands over the bytes, a character for each.
+    table, unknown = geopandas.read_file(path, encoding="ISO-8859-1"), set()
+
+    def recode(cell: str) -> str:
+        if cell.isascii():
+            return cell
+        text, guessed = decode(cell.encode("latin-1"), encoding)
+        unknown.add(guessed)
+        return text
+
+    for name in table.columns:
+        if pd.api.types.infer_dtype(table[name]) == "string":
+            table[name] = table[name].map(recode, na_action="ignore")
+    return table.rename(columns=recode), any(unknown)
 
 
 def _geojson(path: Path, encoding: str | None) -> tuple[pd.DataFrame, bool]:

@@ -84,10 +84,13 @@ def test_a_worksheet_as_people_lay_it_out(tmp_path):
         [],
         ["Source: us"],
     ]
-    book = workbook(tmp_path / "a.xlsx", Data=rows, Notes=[["Read me"]])
+    book = workbook(tmp_path / "a.xlsx", Notes=[["Read me"], ["id", "county"], ["x", "a share"]], Data=rows)
     book["Data"]["B4"].number_format = book["Data"]["B5"].number_format = "00000"
     book.save(tmp_path / "a.xlsx")
-    with pytest.raises(InputError, match="sheet= from 'Data', 'Notes'"):
+    assert_is_the_table(read_table(tmp_path / "a.xlsx"))
+    book.copy_worksheet(book["Data"])
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="sheet= from 'Notes', 'Data', 'Data Copy'"):
         read_table(tmp_path / "a.xlsx")
     assert_is_the_table(read_table(tmp_path / "a.xlsx", sheet="data", decimal=","))
 
