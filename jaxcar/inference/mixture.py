@@ -36,17 +36,21 @@ class Mixture:
     def log_density(self, thetas: np.ndarray) -> np.ndarray:
         return logsumexp(self.component_log_densities(thetas), 0)
 
-    def with_tails(self, shares: list[float], widths: list[float]) -> "Mixture":
-        """Add wide components, each a multiple of the whole mixture's spread."""
-        mean = self.weights @ self.means
+    def with_tails(self, share: float, far_share: float) -> "Mixture":
+        """Add a component that is long in each coordinate, and one that is very wide in all.
+
+        A scale that may be near zero has a long, thin tail. Widening every coordinate at once would seldom hit it.
+        """
+        mean, dimension = self.weights @ self.means, self.means.shape[1]
         apart = self.means - mean
-        root = np.linalg.cholesky(
-            np.tensordot(self.weights, self.roots @ self.roots.mT + apart[:, :, None] * apart[:, None], 1)
-        )
+        covariance = np.tensordot(self.weights, self.roots @ self.roots.mT + apart[:, :, None] * apart[:, None], 1)
+        sds = np.sqrt(np.diag(covariance))
+        along, own = 1.5 * covariance / sds[:, None], np.diag(np.minimum(3 * sds, 1.0))
+        long = 1.4 * covariance + along[:, :, None] * along[:, None] + own[:, :, None] * own[:, None]
         return Mixture.of(
-            np.r_[self.weights * (1 - sum(shares)), shares],
-            np.r_[self.means, [mean] * len(shares)],
-            np.r_[self.roots, [root * width for width in widths]],
+            np.r_[self.weights * (1 - share - far_share), np.full(dimension, share / dimension), far_share],
+            np.r_[self.means, [mean] * (dimension + 1)],
+            np.r_[self.roots, np.linalg.cholesky(np.r_[long, [16 * covariance]])],
         )
 
 

@@ -33,7 +33,7 @@ class DrawStore:
         self.chains, self.draws, self.thinning, self._inverse_link = chains, draws, thinning, inverse_link
         self.values: dict[str, np.ndarray] = {}
         self.sums: dict[str, np.ndarray] = {}
-        """Only where draws are thinned: for each chain a first draw, and the sums of differences and of their squares."""
+        """Only where draws are thinned: each chain's first draw, and sums of the differences from it and of squares."""
 
     def allocate(self, shapes: dict[str, tuple[int, ...]]) -> None:
         for name, shape in shapes.items():

@@ -18,10 +18,11 @@ from jaxcar.inference.quantities import quantities
 from jaxcar.inference.sites import unpack
 from jaxcar.inference.storage import thinning_for
 from jaxcar.model.latent import LatentModel
+from jaxcar.runtime.programs import Program
 from jaxcar.runtime.workers import Workers
 
 
-@jax.jit
+@Program
 def report(model: LatentModel, thetas: Array) -> tuple[Array, Array]:
     """The reported hyperparameters at each theta, and the part of the coefficients that theta holds."""
 
@@ -32,7 +33,7 @@ def report(model: LatentModel, thetas: Array) -> tuple[Array, Array]:
     return jax.vmap(one)(thetas)
 
 
-@jax.jit
+@Program
 def draw(model: LatentModel, layout: Layout, theta: Array, sites: Array, noise: Array) -> dict[str, Array]:
     setting, _ = constrain(model, theta)
     site = unpack(model.family, setting.family, sites)

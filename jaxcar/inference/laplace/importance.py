@@ -67,9 +67,7 @@ def _adapt(integral: Integral, fallback: np.ndarray) -> Mixture:
     if count > 1:
         fallback = weighted_moments(integral.thetas, weights)[1] / count
     fitted = fit_mixture(integral.thetas, weights, count, fallback, effective)
-    return Mixture.of(fitted.weights, fitted.means, 1.05 * fitted.roots).with_tails(
-        [0.15], [1 + 1.5 / np.sqrt(dimension)]
-    )
+    return Mixture.of(fitted.weights, fitted.means, 1.05 * fitted.roots).with_tails(0.3, 0.005)
 
 
 def _design(proposal: Mixture, size: int, generator: np.random.Generator) -> tuple[np.ndarray, Mixture]:

@@ -2,7 +2,8 @@
 
 The expansion at the mode, which is Laplace's, misses the mean by several standard deviations where counts are small.
 So each site is refined as in expectation propagation: multiply the row's Gaussian marginal by the true likelihood over
-the site, take moments by quadrature, and choose the site that reproduces them. Far from the answer that is a Newton step.
+the site, take moments by quadrature, and choose the site that reproduces them. Far from the answer, a Newton step
+is taken instead.
 """
 
 from typing import NamedTuple

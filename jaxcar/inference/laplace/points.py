@@ -76,7 +76,7 @@ class Evaluator:
             self.advance(1)
             return point
 
-        points = self.workers.map(task, range(len(thetas)))
+        points = self.workers.spread(task, range(len(thetas)))
         self.steps += sum(point.steps for point in points)
         return points
 

@@ -25,6 +25,7 @@ from jaxcar.inference.laplace.matching import SCORES, Tilted, tilt
 from jaxcar.inference.layout import Layout
 from jaxcar.inference.sites import Quadratic, unpack
 from jaxcar.model.latent import LatentModel
+from jaxcar.runtime.programs import Program
 
 _MAX_SOLVES = 4
 
@@ -50,7 +51,7 @@ class _Refinement(NamedTuple):
     decrement: Array
 
 
-@jax.jit
+@Program
 def step(model: LatentModel, layout: Layout, theta: Array, sites: Array, tolerance: Array) -> Step:
     (setting, log_prior), to_theta = jax.vjp(lambda at: constrain(model, at), theta)
     site = unpack(model.family, setting.family, sites)

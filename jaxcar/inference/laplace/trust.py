@@ -17,4 +17,17 @@ def doubts(model: LatentModel, approximation: Approximation) -> tuple[str, ...]:
             "The hyperparameters' posterior is too irregular to integrate over: "
             f"{len(integral.points)} points are worth only {integral.effective_size:.0f}."
         )
+
+    def typical(name: str, of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        chosen = resample(integral.weights, 9)
+        return np.mean([of(integral.points[k].cumulants[name]) for k in chosen], 0)
+
+    observed = np.asarray(model.family.observed)
+    wide = typical("eta", lambda cumulants: np.sqrt(cumulants[1]))[observed] > _WIDEST * model.family.max_step()
+    skewed = (wide | (typical("eta", _skewness)[observed] > _MOST_SKEWED_ROW)).mean()
+    if skewed > 0.02 or typical("coefficients", _skewness).max(initial=0) > _MOST_SKEWED_COEFFICIENT:
+        found.append(
+            "The data say so little, as when counts are nearly all zero or a covariate separates the outcomes, that "
+            "the posterior is far from Gaussian and the Laplace approximation may be poor."
+        )
     return tuple(f"{doubt} {_REMEDY}" for doubt in found)

@@ -5,13 +5,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import nuts
+from blackjax.mcmc import metrics, nuts
 from blackjax.mcmc.integrators import IntegratorState
 from jax import Array
 
 from jaxcar.inference.mixture import Mixture
 
-_MAX_DOUBLINGS = 9
+_MAX_DOUBLINGS = 8
+_COSINE_OF_TURN = -0.25
+
+
+def _has_turned(left: Array, right: Array, total: Array, *_: Any, **__: Any) -> Array:
+    """Whether the momentum has rotated by a little over a quarter turn, or makes a U-turn.
+
+    Under a standard normal a quarter turn gives an independent draw, and waiting for the U-turn would double the work.
+    The test is symmetric in the two ends, which is all that NUTS needs.
+    """
+    across, lengths = (left * right).sum(), jnp.sqrt((left**2).sum() * (right**2).sum())
+    along = total - (left + right) / 2
+    return (across < _COSINE_OF_TURN * lengths) | ((left * along).sum() <= 0) | ((right * along).sum() <= 0)
 
 
 def _split_integrator(log_density: Callable[[Array], Array], _kinetic_energy: Any) -> Callable[..., IntegratorState]:
@@ -35,10 +47,9 @@ def move_noise(
     def log_density(position: Array) -> Array:
         return log_remainder(position) - (position**2).sum() / 2
 
+    metric = metrics.default_metric(jnp.ones_like(noise))._replace(check_turning=_has_turned)
     kernel = nuts.build_kernel(_split_integrator)
-    state, info = kernel(
-        key, nuts.init(noise, log_density), log_density, step_size, jnp.ones_like(noise), _MAX_DOUBLINGS
-    )
+    state, info = kernel(key, nuts.init(noise, log_density), log_density, step_size, metric, _MAX_DOUBLINGS)
     return state.position, state.logdensity + (state.position**2).sum() / 2, info
 
 

@@ -17,6 +17,7 @@ from jaxcar.inference.hyperparameters import Setting, all_hyperparameters
 from jaxcar.inference.nuts.sampler import Record, Sampler, Schedule, record_block
 from jaxcar.inference.quantities import named
 from jaxcar.model.latent import LatentModel
+from jaxcar.runtime.programs import Program
 from jaxcar.runtime.pytree import pytree, static
 
 DEFAULT_WARMUP = 1000
@@ -67,10 +68,14 @@ def plain_sampler(model: LatentModel, warmup: int) -> Sampler:
     observed, eta = np.asarray(model.family.observed), model.family.initial_eta()
     design = model.coefficients.design[observed, : len(model.coefficients.prior_mean)]
     plain = Plain(model, np.linalg.lstsq(design, eta[observed])[0], np.float64(model.family.max_step() / 4), warmup)
-    return Sampler(plain, lambda generator: jax.device_get(_start(plain, generator.integers(2**31))), advance)
+    return Sampler(
+        plain,
+        lambda generator: jax.device_get(_start(plain, generator.integers(2**31))),
+        jax.tree_util.Partial(advance),
+    )
 
 
-@jax.jit
+@Program
 def _start(plain: Plain, seed: Array) -> Any:
     model, hyperparameters = plain.model, all_hyperparameters(plain.model)
     centre = {

@@ -1,6 +1,5 @@
 """The default sampler: Metropolis-Hastings for the hyperparameters and NUTS for the field, whitened by Laplace."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -21,8 +20,8 @@ from jaxcar.model.latent import LatentModel
 DEFAULT_WARMUP = 200
 
 _LONGEST_STEP = 1.2
-"""Three steps then make a half turn, and NUTS stops there. With longer ones it could miss the turn."""
-_FIELD_ACCEPTANCE = 0.85
+"""Three steps then make just over a half turn. With longer ones NUTS could miss the turn."""
+_FIELD_ACCEPTANCE = 0.8
 _LOCAL_ACCEPTANCE = 0.4
 _WALK_CHANCE = 0.05
 _COMPONENTS = 8
@@ -57,7 +56,7 @@ def build_preconditioner(approximation: Approximation) -> Preconditioner:
         count = int(np.clip(effective / (dimension * (dimension + 3)), 1, _COMPONENTS))
         thetas = cloud.thetas[resample(cloud.weights, 4000)]
         proposal = fit_mixture(thetas, np.full(4000, 1 / 4000), count, covariance / count, effective)
-        proposal = proposal.with_tails([0.05, 0.005], [1 + 1.5 / math.sqrt(dimension), 5.0]).padded(_COMPONENTS + 2)
+        proposal = proposal.padded(_COMPONENTS).with_tails(min(0.04 * dimension, 0.2), 0.005)
     return Preconditioner(proposal, centre, scales, sites, np.reshape(slopes, (dimension, *np.shape(sites))))
 
 
@@ -73,7 +72,7 @@ def preconditioned_sampler(model: LatentModel, layout: Layout, preconditioner: P
         adaptation = DualAveragingAdaptationState(log_step, log_step, np.int64(1), zero, zero)
         return State(theta, generator.standard_normal(layout.noise_size) / 2, adaptation, log_step)
 
-    return Sampler(Target(model, layout, preconditioner), start, advance)
+    return Sampler(Target(model, layout, preconditioner), start, jax.tree_util.Partial(advance))
 
 
 class _Position(NamedTuple):
@@ -90,7 +89,7 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
     moves = _move_count(dimension)
 
     def move_theta(key: Array, state: State, position: _Position, iteration: Array) -> tuple[State, _Position, Array]:
-        """Move 0 only factors the current theta, at the start of a block, so that the program holds one factorisation."""
+        """Move 0 factors the current theta at the start of a block, so that the program holds one factorisation."""
         uniform_key, normal_key = jax.random.split(key)
         uniforms, normals = (
             jax.random.uniform(uniform_key, (moves + 1, 3)),

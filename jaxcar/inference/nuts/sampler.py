@@ -1,6 +1,5 @@
 """What the loop that runs chains needs from a sampler."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcar.runtime.programs import Program
 from jaxcar.runtime.pytree import pytree, static
 
 Carry = TypeVar("Carry")
@@ -35,6 +35,7 @@ class Sampler(NamedTuple):
     start: Callable[[np.random.Generator], Any]
     """A chain's first state, in NumPy."""
     advance: Callable[[Any, Any, Array, Schedule], tuple[Any, Record]]
+    """A `jax.tree_util.Partial`, so that it can be an argument of a program."""
 
 
 def record_block(
@@ -54,7 +55,7 @@ def record_block(
     return lax.fori_loop(0, schedule.count, body, (carry, records))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@Program
 def advance_chains(advance: Callable[..., Any], shared: Any, states: Any, seeds: Array, schedule: Schedule) -> Any:
     """Advance a group of chains. States, seeds and results have a leading axis for the chain."""
 

@@ -1,0 +1,89 @@
+"""The engines' large programs: compiled once however many threads ask, and remembered on disk."""
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from jaxcar.runtime import cache
+from jaxcar.runtime.backend import default_device
+
+Result = TypeVar("Result")
+
+_REMEMBERED = 24
+# The library's kernels suit large arrays. On ours they cost more than plain loops, and take the other chain's core.
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
+
+
+class Program(Generic[Result]):
+    """Like `jax.jit`, for a function whose arguments are all pytrees of arrays."""
+
+    def __init__(self, function: Callable[..., Result]) -> None:
+        functools.update_wrapper(self, function)
+        # Unused arguments stay, or two programs that read different ones could have the same text.
+        self._jitted = jax.jit(function, keep_unused=True)
+        self._compiled: OrderedDict[Any, Callable[..., Result]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._jitted(*arguments)
+        device = default_device()
+        shapes = [(leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves]
+        signature = device, jax.enable_x64.value, structure, *shapes
+        with self._lock:
+            if (executable := self._compiled.get(signature)) is None:
+                executable = self._compiled[signature] = _compile(self._jitted.lower(*arguments), device)
+                if len(self._compiled) > _REMEMBERED:
+                    self._compiled.popitem(last=False)
+        return executable(*arguments)
+
+
+def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> Callable[..., Any]:
+    folder = cache.cache_folder()
+    options = _cpu_options() if device.platform == "cpu" else {}
+    if folder is None:
+        return lowered.compile(options)
+    versions = jax.__version__, jaxlib.__version__, device.client.platform_version
+    target = device.id, device.device_kind, _processor(), os.environ.get("XLA_FLAGS"), options
+    key = hashlib.sha256(repr((versions, target, lowered.as_text())).encode()).hexdigest()
+    if stored := cache.read(folder, key):
+        with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends
+            return serialize_executable.deserialize_and_load(
+                stored, lowered.in_tree, lowered.out_tree, device.client, [device]
+            )
+    compiled = lowered.compile(options)
+    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # not every backend can
+        cache.write(folder, key, serialize_executable.serialize(compiled)[0])
+    return compiled
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """They are not a stable interface, so a compiler that does not know them goes without."""
+    try:
+        jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS
+
+
+@functools.cache
+def _processor() -> str:
+    """A home folder may be shared by machines with different instruction sets."""
+    with contextlib.suppress(OSError, StopIteration):
+        return next(
+            line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith(("flags", "Features"))
+        )
+    return f"{platform.machine()} {platform.node()}"
