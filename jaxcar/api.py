@@ -13,11 +13,13 @@ import pandas as pd
 
 from jaxcar.errors import FitWarning, InputError
 from jaxcar.graph import Graph
+from jaxcar.inference.identity import require_agreement
 from jaxcar.inference.laplace.posterior import fit_laplace
 from jaxcar.inference.options import Options
 from jaxcar.model.build import build_model
 from jaxcar.model.description import Description
 from jaxcar.results import Fit
+from jaxcar.runtime import hosts
 from jaxcar.runtime.devices import choose_devices, describe
 from jaxcar.runtime.workers import float64_on
 
@@ -79,11 +81,11 @@ def fit(
         draws=_whole_number("draws", draws, 1),
         warmup=None if warmup is None else _whole_number("warmup", warmup, 0),
         seed=_whole_number("seed", seed, 0),
-        progress=bool(progress),
+        progress=bool(progress) and hosts.is_main(),
         devices=choose_devices(device),
         checkpoint=None if checkpoint is None else Path(checkpoint),
     )
-    with float64_on(options.devices[0]):
+    with float64_on(options.devices[0]), hosts.together():
         model, description = build_model(
             formula,
             data,
@@ -94,6 +96,7 @@ def fit(
             censored_below=censored_below,
             priors=priors,
         )
+        require_agreement(model, options, formula=formula, family=family, method=method, precondition=precondition)
         if method == "laplace":
             posterior = fit_laplace(model, options)
         else:

@@ -7,6 +7,11 @@ import pytest
 SHARED_DATA = Path(os.environ.get("JAXCAR_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("JAX finds no GPU")
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real maps and published fits, which is not part of the repository."""

@@ -3,6 +3,7 @@
 import jax
 
 from jaxcar.errors import InputError
+from jaxcar.runtime import hosts
 from jaxcar.runtime.backend import default_device
 
 
@@ -11,14 +12,14 @@ def choose_devices(device: str | None) -> tuple[jax.Device, ...]:
     if device is None:
         return tuple(jax.local_devices()) if jax.default_device.value is None else (default_device(),)
     kind, _, number = str(device).lower().partition(":")
-    if kind not in ("cpu", "gpu") or not (number.isdecimal() or ":" not in device):
+    if kind not in ("cpu", "gpu") or not (number.isdecimal() or ":" not in str(device)):
         raise InputError(f"device={device!r} is not known. Use 'cpu', 'gpu', or a numbered one such as 'gpu:0'.")
     try:
         found = jax.local_devices(backend=kind)
     except RuntimeError:
         raise InputError(
-            f"device={device!r} was asked for, but JAX finds no {kind.upper()}. Install jaxcar's cuda12 or cuda13 extra "
-            "and check the driver with nvidia-smi (in Docker, pass --gpus all), or use device='cpu'."
+            f"device={device!r} was asked for, but JAX finds no {kind.upper()}. Install jaxcar's cuda12 or cuda13 "
+            "extra and check the driver with nvidia-smi (in Docker, pass --gpus all), or use device='cpu'."
         ) from None
     if number and int(number) >= len(found):
         raise InputError(
@@ -30,4 +31,5 @@ def choose_devices(device: str | None) -> tuple[jax.Device, ...]:
 def describe(devices: tuple[jax.Device, ...]) -> str:
     first = devices[0]
     name = first.platform if first.device_kind == first.platform else f"{first.platform} ({first.device_kind})"
-    return name if len(devices) == 1 else f"{len(devices)} x {name}"
+    here = name if len(devices) == 1 else f"{len(devices)} x {name}"
+    return here if hosts.count() == 1 else f"{here}, {hosts.count()} processes"

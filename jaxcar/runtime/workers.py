@@ -1,4 +1,4 @@
-"""Independent tasks, shared among the cores or devices of this process."""
+"""Independent tasks, shared among cores, devices and hosts."""
 
 import os
 import queue
@@ -8,6 +8,9 @@ from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 import jax
+
+from jaxcar.errors import InputError
+from jaxcar.runtime import hosts
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -46,7 +49,18 @@ class Workers(Generic[Shared]):
         with float64_on(device):
             return task(shared)
 
+    def spread(self, task: Callable[[Shared, Item], Result], items: Sequence[Item]) -> list[Result]:
+        """`map` over every host. All of them must make the same call, and all get every result."""
+        processes = hosts.count()
+        # A lone item is worked by all, so that none waits while another compiles. The main process's result counts.
+        mine = items if len(items) == 1 else items[hosts.index() :: processes]
+        totals, shares = zip(*hosts.gather((len(items), self.map(task, mine))), strict=True)
+        if len(set(totals)) > 1:
+            raise InputError("The hosts fell out of step. Use one kind of processor and the same libraries on all.")
+        return [shares[position % processes][position // processes] for position in range(len(items))]
+
     def map(self, task: Callable[[Shared, Item], Result], items: Sequence[Item]) -> list[Result]:
+        """In this process alone."""
         if len(items) <= 1 or len(self) == 1:
             return [self.run(lambda shared, item=item: task(shared, item)) for item in items]  # type: ignore[misc]
         free: queue.SimpleQueue[tuple[Any, Shared]] = queue.SimpleQueue()

@@ -1,18 +1,20 @@
 """Runs chains in blocks, with progress, checkpoints and a clean stop at Ctrl-C."""
 
-import warnings
+import functools
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcar.errors import FitWarning
+from jaxcar.inference.nuts.blocks import Blocks
 from jaxcar.inference.nuts.checkpoint import Checkpoint
 from jaxcar.inference.nuts.sampler import Record, Sampler, Schedule, advance_chains
 from jaxcar.inference.options import Options
-from jaxcar.inference.storage import DrawStore, thinning_for, values_per_draw
+from jaxcar.inference.storage import DrawStore, thinning_for
 from jaxcar.model.latent import LatentModel
+from jaxcar.runtime import hosts
 from jaxcar.runtime.backend import accelerator_layout
 from jaxcar.runtime.progress import progress_bar
 from jaxcar.runtime.workers import Workers
@@ -21,15 +23,22 @@ _FEWEST_DRAWS_TO_KEEP = 4
 
 
 class Chains:
-    def __init__(self, model: LatentModel, sampler: Sampler, options: Options, warmup: int, capacity: int) -> None:
-        self.sampler, self.options, self.warmup = sampler, options, warmup
+    def __init__(
+        self,
+        model: LatentModel,
+        sampler: Sampler,
+        options: Options,
+        warmup: int,
+        blocks: Blocks,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.checkpoint = checkpoint
+        self.sampler, self.options, self.warmup, self.blocks = sampler, options, warmup, blocks
         self.workers = Workers(sampler.shared, options.devices)
-        self.capacity = int(np.clip(capacity * 4000 // values_per_draw(model), 2, capacity))
         chains = np.arange(options.chains)
         # An accelerator runs its chains as one vectorised program. On a CPU a thread for each is faster.
-        self.groups = np.array_split(
-            chains, min(len(options.devices), len(chains)) if accelerator_layout() else len(chains)
-        )
+        groups = sum(hosts.gather(len(options.devices))) if accelerator_layout() else len(chains)
+        self.groups = np.array_split(chains, min(groups, len(chains)))
         generators = [np.random.default_rng([options.seed, chain]) for chain in chains]
         self.seeds = np.array([generator.integers(2**32, size=2, dtype=np.uint32) for generator in generators])
         self.states = _join(self.workers.run(lambda _: [sampler.start(each) for each in generators]), np.stack)
@@ -37,9 +46,10 @@ class Chains:
 
         # An empty block compiles the program before several threads ask for it, and shows the records' shapes.
         _, record = self.workers.run(lambda shared: self._advance(shared, self.groups[0], 0))
-        self.store = DrawStore(
-            options.chains, options.draws, thinning_for(model, options.chains, options.draws), model.family.inverse_link
-        )
+        # The thinning follows the memory at hand, and must not differ between hosts or change on resuming.
+        thinning = checkpoint and checkpoint.take("thinning", 0)
+        thinning = thinning or max(hosts.gather(thinning_for(model, options.chains, options.draws)))
+        self.store = DrawStore(options.chains, options.draws, int(thinning), model.family.inverse_link)
         self.store.allocate({name: values.shape[2:] for name, values in record.quantities.items()})
         self.statistics = {
             name: np.zeros((options.chains, options.draws), values.dtype) for name, values in record.statistics.items()
@@ -50,7 +60,7 @@ class Chains:
         return max(self.done - self.warmup, 0)
 
     def _advance(self, shared: Any, group: np.ndarray, count: int) -> tuple[Any, Record]:
-        schedule = Schedule(*np.array([self.done, count, self.warmup]), self.capacity)
+        schedule = Schedule(*np.array([self.done, count, self.warmup]), self.blocks.capacity)
         states = jax.tree.map(lambda each: each[group], self.states)
         states, record = advance_chains(self.sampler.advance, shared, states, self.seeds[group], schedule)
         return jax.tree.map(np.asarray, states), jax.tree.map(lambda each: np.asarray(each)[:, :count], record)
@@ -68,21 +78,28 @@ class Chains:
         self.done += count
 
     def _progress(self) -> Any:
-        return self.done, self.states, self.statistics, self.store.values, self.store.sums
+        """Views of what has been filled so far."""
+        statistics = {name: each[:, : self.kept] for name, each in self.statistics.items()}
+        values = {name: each[:, : -(-self.kept // self.store.stride(name))] for name, each in self.store.values.items()}
+        return self.done, self.states, statistics, values, self.store.sums
 
-    def run(self, checkpoint: Checkpoint | None, preconditioner: Any) -> None:
-        if checkpoint and (saved := checkpoint.take("progress", self._progress())):
-            done, self.states, self.statistics, self.store.values, self.store.sums = saved
-            self.done = int(done)
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        if (saved := checkpoint.take("progress", self._progress())) is None:
+            return
+        done, self.states, *filled = saved
+        self.done = int(done)
+        jax.tree.map(np.copyto, list(self._progress()[2:]), filled)
 
-        def save() -> None:
-            assert checkpoint is not None
-            try:
-                checkpoint.save({"preconditioner": preconditioner, "progress": self._progress()})
-            except OSError as error:
-                message = f"The checkpoint {checkpoint.path} could not be written ({error}). Sampling goes on, and any earlier checkpoint is intact."
-                warnings.warn(message, FitWarning, stacklevel=2)
+    def run(self, preconditioner: Any) -> None:
+        """Ctrl-C ends it without an error, if there are enough draws to describe."""
+        checkpoint = self.checkpoint
 
+        def save() -> bool:
+            trees = {"preconditioner": preconditioner, "thinning": self.store.thinning, "progress": self._progress()}
+            return checkpoint is not None and checkpoint.save(trees)
+
+        if checkpoint:
+            self._resume(checkpoint)
         total = self.warmup + self.options.draws
         try:
             with (
@@ -90,18 +107,24 @@ class Chains:
                 ThreadPoolExecutor(1) as shelter,
             ):
                 while self.done < total:
-                    count = min(self.capacity, (self.warmup if self.done < self.warmup else total) - self.done)
-                    results = self.workers.map(lambda shared, group: self._advance(shared, group, count), self.groups)  # noqa: B023
+                    count = min(self.blocks.length, (self.warmup if self.done < self.warmup else total) - self.done)
+                    started = time.monotonic()
+                    results = self.workers.spread(functools.partial(self._advance, count=count), self.groups)
                     # Ctrl-C reaches only the main thread, so a block is stored whole or not at all.
                     shelter.submit(self._commit, results, count).result()
+                    self.blocks.took(count, time.monotonic() - started)
                     bar.update(count)
-                    if checkpoint and checkpoint.due:
+                    if checkpoint and (checkpoint.due or self.done == total):
                         save()
-        except KeyboardInterrupt:
-            if checkpoint:
-                save()
+        except KeyboardInterrupt as stop:
+            save()
+            hosts.leave(stop)
             if self.kept < _FEWEST_DRAWS_TO_KEEP:
                 raise
+        except ConnectionError as error:
+            if save() and checkpoint:
+                error.add_note(f"The progress is saved in {checkpoint.path}, and the same call resumes from it.")
+            raise
 
 
 def _join(trees: list[Any], join: Any) -> Any:

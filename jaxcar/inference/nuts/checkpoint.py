@@ -1,7 +1,9 @@
-"""The state of a run, in one file that is replaced atomically."""
+"""The state of a run, in one file that is replaced atomically. Only the main process reads or writes it."""
 
-import hashlib
+import os
+import tempfile
 import time
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -9,71 +11,91 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcar import __version__
-from jaxcar.errors import InputError
+from jaxcar.errors import FitWarning, InputError
 from jaxcar.io.atomic import atomic_path
-from jaxcar.model.latent import LatentModel
+from jaxcar.runtime import hosts
 
 SECONDS_BETWEEN_SAVES = 20.0
-
-
-def fingerprint(model: LatentModel, *options: object) -> str:
-    """Everything that decides the draws."""
-    digest = hashlib.sha256(repr((__version__, options)).encode())
-    computed = [(effect.precisions, effect.hyperparameters) for effect in model.effects]
-    given = (
-        model.coefficients,
-        model.family,
-        model.family_hyperparameters,
-        [(e.levels, e.covariates) for e in model.effects],
-    )
-    # Scale factors and the like may differ in their last digits when the run resumes on another machine.
-    for tree, precision in ((computed, np.float32), (given, np.float64)):
-        for leaf in map(np.asarray, jax.tree.leaves(tree)):
-            with np.errstate(over="ignore"):
-                digest.update(
-                    repr(leaf.shape).encode() + leaf.astype(precision if leaf.dtype.kind == "f" else np.int64).tobytes()
-                )
-    return digest.hexdigest()
 
 
 class Checkpoint:
     """Holds the leaves of named pytrees, so reading one takes a tree of the same shape."""
 
     def __init__(self, path: Path, identity: str) -> None:
-        self.path, self._identity = path, identity
+        self.path, self._identity = path.expanduser(), identity
         self._due = time.monotonic() + SECONDS_BETWEEN_SAVES
-        self._arrays = self._read() if path.exists() else {}
+        self._failing = False
+        self._arrays = hosts.from_main(self._open)
+
+    def _open(self) -> dict[str, np.ndarray]:
+        try:
+            if self.path.exists() and not self.path.is_file():
+                raise InputError(f"The checkpoint {self.path} is a folder or a device. Give the name of a file.")
+            tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(self.path))).close()
+            return self._read() if self.path.exists() else {}
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep a checkpoint at {self.path}: {error.strerror}. "
+                "Choose a file in a folder that exists and can be written."
+            ) from None
 
     def _read(self) -> dict[str, np.ndarray]:
-        try:
-            with np.load(self.path, allow_pickle=False) as archive:
-                if str(archive["identity"]) == self._identity:
-                    return dict(archive)
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        with self.path.open("rb") as file:
+            try:
+                if zipfile.ZipFile(file).testzip():
+                    raise self._damaged()
+                file.seek(0)
+                arrays = dict(np.load(file, allow_pickle=False))
+                identity, count = str(arrays.pop("identity")), int(arrays.pop("count"))
+            except MemoryError:
+                raise
+            except Exception:  # a damaged archive fails in many ways
+                raise self._damaged() from None
+        if count != len(arrays):
+            raise self._damaged()
+        if identity != self._identity:
             raise InputError(
-                f"{self.path} is not a checkpoint, or is damaged ({error}). Delete it to start again, or choose another path."
-            ) from None
-        raise InputError(
-            f"The checkpoint {self.path} comes from a run with other data, options or another version of jaxcar, so "
-            "this run cannot resume it. Restore those to resume, or delete the checkpoint to start again."
+                f"The checkpoint {self.path} comes from a run with other data, options or another version of jaxcar, "
+                "so this run cannot resume it. Restore those to resume, or delete the checkpoint to start again."
+            )
+        return arrays
+
+    def _damaged(self) -> InputError:
+        return InputError(
+            f"{self.path} is not a checkpoint, or is damaged. Delete it to start again, or choose another path."
         )
 
     def take(self, name: str, like: Any) -> Any:
         """The saved tree, or None if the run is new."""
-        if f"{name}_0" not in self._arrays:
-            return None
+        saved = [key for key in self._arrays if key.startswith(f"{name}_")]
         structure = jax.tree.structure(like)
-        return structure.unflatten([self._arrays.pop(f"{name}_{k}") for k in range(structure.num_leaves)])
+        if saved and len(saved) != structure.num_leaves:
+            raise self._damaged()
+        return structure.unflatten([self._arrays.pop(f"{name}_{k}") for k in range(len(saved))]) if saved else None
 
     @property
     def due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def save(self, trees: dict[str, Any]) -> None:
+    def save(self, trees: dict[str, Any]) -> bool:
+        """Whether this process wrote the file. A failure of the disk is no reason to stop sampling."""
+        if not hosts.is_main():
+            return False
         started = time.monotonic()
         arrays = {f"{name}_{k}": leaf for name, tree in trees.items() for k, leaf in enumerate(jax.tree.leaves(tree))}
-        with atomic_path(self.path) as temporary, open(temporary, "wb") as file:
-            np.savez(file, identity=self._identity, **arrays)
+        try:
+            with atomic_path(self.path) as temporary, open(temporary, "wb") as file:
+                np.savez(file, identity=self._identity, count=len(arrays), **arrays)
+            self._failing = False
+        except (OSError, InputError) as error:  # the second if the folder has gone
+            if not self._failing:
+                warnings.warn(
+                    f"The checkpoint {self.path} could not be written ({error}). Sampling goes on, and any earlier "
+                    "checkpoint is intact.",
+                    FitWarning,
+                    stacklevel=2,
+                )
+            self._failing = True
         # A large file is saved less often, to take under a tenth of the time.
         self._due = time.monotonic() + max(SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - started))
+        return not self._failing

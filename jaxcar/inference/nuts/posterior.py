@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxcar.inference.diagnostics import convergence
+from jaxcar.inference.identity import fingerprint
 from jaxcar.inference.laplace.approximate import approximate
 from jaxcar.inference.layout import lay_out
 from jaxcar.inference.marginals import Sample
 from jaxcar.inference.mixture import Mixture
 from jaxcar.inference.nuts import plain, preconditioned
+from jaxcar.inference.nuts.blocks import Blocks
 from jaxcar.inference.nuts.chains import Chains
-from jaxcar.inference.nuts.checkpoint import Checkpoint, fingerprint
+from jaxcar.inference.nuts.checkpoint import Checkpoint
 from jaxcar.inference.nuts.target import Preconditioner
 from jaxcar.inference.options import Options
 from jaxcar.inference.posterior import SCALARS, Posterior
@@ -40,10 +42,11 @@ def fit_nuts(
             approximation = approximate(problem, Workers(problem, options.devices), options.progress)
             preconditioner = preconditioned.build_preconditioner(approximation)
             del approximation
-        chains = Chains(model, preconditioned.preconditioned_sampler(*problem, preconditioner), options, warmup, 200)
+        sampler, blocks = preconditioned.preconditioned_sampler(*problem, preconditioner), Blocks.by_size(*problem)
     else:
-        chains = Chains(model, plain.plain_sampler(model, warmup), options, warmup, 20)
-    chains.run(checkpoint, preconditioner)
+        sampler, blocks = plain.plain_sampler(model, warmup), Blocks.by_time(model)
+    chains = Chains(model, sampler, options, warmup, blocks, checkpoint)
+    chains.run(preconditioner)
 
     draws = chains.store.stored(chains.kept)
     statistics = {name: values[:, : chains.kept] for name, values in chains.statistics.items()}

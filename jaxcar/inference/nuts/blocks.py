@@ -1,0 +1,51 @@
+"""How many iterations run at a time. Progress, checkpoints and Ctrl-C all wait for the end of a block."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcar.inference.hyperparameters import dimension
+from jaxcar.inference.layout import Layout
+from jaxcar.inference.storage import values_per_draw
+from jaxcar.model.latent import LatentModel
+from jaxcar.runtime import hosts
+
+BLOCK_SECONDS = 1.0
+
+_LONGEST = 200
+_VALUES_IN_BLOCK = 800_000
+_MULTIPLICATIONS_IN_BLOCK = 2e9
+_GROWTH = 4
+
+
+@dataclass
+class Blocks:
+    length: int
+    capacity: int
+    timed: bool
+
+    @classmethod
+    def by_size(cls, model: LatentModel, layout: Layout) -> "Blocks":
+        """For the preconditioned sampler, whose cost follows from the model's size.
+
+        It evaluates the density afresh at the start of a block, which rounds differently from the value carried within
+        one. The same seed gives the same digits only if the clock has no say in where blocks start.
+        """
+        factorisation = layout.plan.work.updates[:, 0].size * layout.plan.width**3
+        affordable = _MULTIPLICATIONS_IN_BLOCK / (factorisation * (dimension(model) // 2 + 1))
+        length = int(np.clip(affordable, 2, _capacity(model)))
+        return cls(length, length, timed=False)
+
+    @classmethod
+    def by_time(cls, model: LatentModel) -> "Blocks":
+        """For plain NUTS, where an iteration takes from one step to a thousand, and blocks leave no trace."""
+        return cls(1, _capacity(model), timed=True)
+
+    def took(self, iterations: int, seconds: float) -> None:
+        if self.timed:
+            wanted = min(iterations * BLOCK_SECONDS / max(seconds, 1e-9), _GROWTH * self.length, self.capacity)
+            self.length = hosts.from_main(lambda: max(int(wanted), 1))
+
+
+def _capacity(model: LatentModel) -> int:
+    return int(np.clip(_VALUES_IN_BLOCK // values_per_draw(model), 2, _LONGEST))
