@@ -8,7 +8,7 @@ from jaxcar.errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from jaxcar import datasets, distributions, plot, priors
-    from jaxcar.api import fit
+    from jaxcar.api import compare_methods, fit
     from jaxcar.distributions.correlation import neighbour_correlation
     from jaxcar.explore.autocorrelation import moran
     from jaxcar.explore.gwr import gwr
@@ -27,6 +27,7 @@ __all__ = [
     "Graph",
     "InputError",
     "compare",
+    "compare_methods",
     "datasets",
     "distributions",
     "expected_counts",
@@ -49,6 +50,7 @@ _HOMES = {
     "Fit": "jaxcar.results:Fit",
     "Graph": "jaxcar.graph:Graph",
     "compare": "jaxcar.results:compare",
+    "compare_methods": "jaxcar.api:compare_methods",
     "datasets": "jaxcar.datasets",
     "distributions": "jaxcar.distributions",
     "expected_counts": "jaxcar.explore.rates:expected_counts",

@@ -20,6 +20,7 @@ from jaxcar.model.build import build_model
 from jaxcar.model.description import Description
 from jaxcar.results import Fit
 from jaxcar.runtime import hosts
+from jaxcar.results.methods import MethodComparison
 from jaxcar.runtime.devices import choose_devices, describe
 from jaxcar.runtime.workers import float64_on
 
@@ -110,6 +111,18 @@ def fit(
     for doubt in posterior.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
     return Fit(description, model.family, posterior, _geometry(data, description))
+
+
+def compare_methods(formula: str, data: pd.DataFrame, graph: Graph | None = None, **options: Any) -> MethodComparison:
+    """Fit one model by Laplace and by NUTS, and give their differences in posterior standard deviations.
+
+    The options are those of `fit`, without `method`. A first call's times include compilation, and NUTS reuses the
+    program that Laplace compiled.
+    """
+    if "method" in options:
+        raise InputError("compare_methods fits by both methods. Leave method out.")
+    laplace = fit(formula, data, graph, method="laplace", **{**options, "checkpoint": None})
+    return MethodComparison(laplace, fit(formula, data, graph, method="nuts", **options))
 
 
 def _whole_number(name: str, value: Any, smallest: int) -> int:

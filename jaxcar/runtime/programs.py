@@ -21,8 +21,13 @@ from jaxcar.runtime.backend import default_device
 Result = TypeVar("Result")
 
 _REMEMBERED = 24
-# The library's kernels suit large arrays. On ours they cost more than plain loops, and take the other chain's core.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
+# XLA's library kernels and threads suit large arrays. On ours they cost more than plain loops, and take the core that
+# another chain or point is using.
+_CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 class Program(Generic[Result]):

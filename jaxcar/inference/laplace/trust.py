@@ -1,9 +1,22 @@
 """When the Laplace approximation should not be trusted."""
 
+from collections.abc import Callable
+
+import numpy as np
+
 from jaxcar.inference.laplace.approximate import Approximation
+from jaxcar.inference.laplace.integral import resample
 from jaxcar.model.latent import LatentModel
 
 _REMEDY = 'Fit the model with method="nuts".'
+_WIDEST = 1.4
+"""The standard deviation of eta, in lengths over which the log-likelihood is about quadratic."""
+_MOST_SKEWED_ROW = 0.9
+_MOST_SKEWED_COEFFICIENT = 0.5
+
+
+def _skewness(cumulants: np.ndarray) -> np.ndarray:
+    return np.abs(cumulants[2]) / np.maximum(cumulants[1], 1e-200) ** 1.5
 
 
 def doubts(model: LatentModel, approximation: Approximation) -> tuple[str, ...]:
