@@ -68,7 +68,7 @@ def build_coefficients(design: pd.DataFrame, family: Family, guess: Guess, prior
         location[joint] = family.level() * basis.mean(0)
         missed = _root_mean_square(family.level() - basis @ location[joint])
         sd[:] = INTERCEPT_SD * np.hypot(family.unit(), missed)
-    for j in np.flatnonzero(kinds == "default"):
+    for j in np.flatnonzero(kinds == "default").tolist():
         centre, spread = scaling[j, joint] @ location[joint], np.linalg.norm(scaling[j, joint] * sd[joint])
         if intercept[j]:
             centre, spread = location[j], sd[j]

@@ -42,7 +42,7 @@ def evaluate(text: str, table: Table, prepare: Prepare, *, blanks: bool = False)
     """The columns that `text` stands for, in float64 and indexed by position. They may hold NaN."""
     try:
         formula = Formula(text)
-    except (FormulaicError, SyntaxError, ValueError) as error:
+    except Exception as error:  # on some malformed text the parser fails with whatever comes to hand
         raise InputError(f"Cannot read {text!r} in the formula: {_reason(error)}") from None
     columns = {name: prepare(table, name, uses) for name, uses in _variables(formula, table).items()}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))

@@ -34,6 +34,7 @@ class Table:
             raise InputError("The data has no rows. Check any filter or merge that made it.")
         self.data, self.id_column = data, id_column
         self._names = [*data.columns, *(name for name in data.index.names if name is not None)]
+        self._read: dict[Hashable, pd.Series] = {}
 
     def __len__(self) -> int:
         return len(self.data)
@@ -49,6 +50,11 @@ class Table:
 
     def column(self, name: Hashable, user: str = "The formula") -> pd.Series:
         """The values, indexed by position, with blank text made missing."""
+        if name not in self._read:
+            self._read[name] = self._column(name, user)
+        return self._read[name]
+
+    def _column(self, name: Hashable, user: str) -> pd.Series:
         label = self.label(name)
         if label is None:
             names = [str(each) for each in self._names]

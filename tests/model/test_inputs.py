@@ -1,5 +1,6 @@
 """Formulas and tables: the awkward ones work, and the wrong ones say why."""
 
+import contextlib
 import decimal
 import tracemalloc
 
@@ -277,3 +278,17 @@ def test_us_counties_are_censored(build, shared_data):
     assert data["id"][~family.observed].tolist() == ["02158"]
     with pytest.raises(InputError, match=r"'ICE' is blank in .*'35039'"):
         build("deaths_female ~ ICE", data, **options)
+
+
+def test_mangled_formulas_fit_or_raise_input_error(build):
+    seeds = ["y ~ x * g + np.log(z) + svc(id, 1, x, correlated=False) - 1", "I(y + 1) ~ C(year) + iid(g:id) + `x`"]
+    pieces = [*"~+-*/:^|()[]{},=`'.%\\ 012xg", "", "**", "icar(id)", " %in% ", "poly(x, 2)", "time=year", "I()"]
+    generator, built = np.random.default_rng(0), 0
+    for _ in range(400):
+        formula = str(generator.choice(seeds))
+        for _ in range(generator.integers(1, 3)):
+            start = generator.integers(len(formula))
+            formula = formula[:start] + generator.choice(pieces) + formula[start + generator.integers(3) :]
+        with contextlib.suppress(InputError):
+            built += np.isfinite(build(formula)[0].coefficients.design).all()
+    assert 10 < built < 200
