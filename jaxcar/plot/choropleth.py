@@ -7,6 +7,7 @@ from geopandas import GeoDataFrame, GeoSeries
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
 from matplotlib.patches import Patch
 
 from jaxcar.plot.scales import Scale, number
@@ -29,8 +30,8 @@ def draw(
     wide = _proportion(shapes) > _WIDE
     if ax is None:
         height = np.clip(7 / _proportion(shapes), 1.5, 6)
-        size = (7.5, height + 1.3) if wide else (max(height * _proportion(shapes), 3) + 2, height + 0.5)
-        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
+        size = (7.5, height + 1.4) if wide else (max(height * _proportion(shapes), 3) + 2, height + 0.5)
+        ax = pyplot.subplots(figsize=size, layout="compressed")[1]
     # Borders fade as areas shrink, or they would hide the colours.
     width = float(np.clip(5 / np.sqrt(len(shapes)), 0, 0.4)) if len(shapes) < 5000 else 0.0
     colours = pyplot.get_cmap(style.pop("cmap", scale.colours))
@@ -41,6 +42,12 @@ def draw(
     if known.any():
         table = GeoDataFrame({"value": values[known].clip(low, high)}, geometry=shapes.array[known])
         table.plot(column="value", ax=ax, cmap=colours, norm=scale.norm, legend=False, **style)
+        if not width:
+            # Borders drawn underneath show only along the coast, which pale areas would otherwise lose.
+            paths = ax.collections[-1].get_paths()
+            coast = PathCollection(paths, facecolor="none", edgecolor="#777777", linewidth=1.2, rasterized=True)
+            coast.set_zorder(0.5)
+            ax.add_collection(coast, autolim=False)
     if not known.all():
         shapes[~known].plot(ax=ax, linewidth=width, **_MISSING)
     if _is_geographic(shapes):

@@ -50,8 +50,9 @@ def diverging(values: np.ndarray, centre: float, log: bool, limits: Limits) -> S
         ticks = [t for t in round_values if below <= t - centre <= above and abs(t - centre) > gap]
         return Scale(colours, Normalize(centre + below, centre + above), sorted([*ticks, centre]))
     low, high = centre * np.exp([below, above])
-    digits = 1 if reach > 1 else max(2, 1 - int(np.floor(np.log10(reach / 2))))
-    ticks = [float(f"{centre * np.exp(step * reach):.{digits}g}") for step in (-0.9, -0.45, 0.45, 0.9)]
+    # Even steps, each rounded as far as leaves it near its place.
+    exact = centre * np.exp(reach * np.array([-0.9, -0.45, 0.45, 0.9]))
+    ticks = [round(float(tick), -int(np.floor(np.log10(tick * min(0.15 * reach, 1))))) for tick in exact]
     return Scale(colours, LogNorm(low, high), sorted({centre, *(tick for tick in ticks if low <= tick <= high)}))
 
 

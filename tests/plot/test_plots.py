@@ -97,6 +97,17 @@ def test_an_area_without_rows_is_marked_and_given_axes_are_used(fit):
     assert not fit.plot_map(legend=False).child_axes
 
 
+@pytest.mark.parametrize("stretch", [1, 12])
+@pytest.mark.parametrize("what", ["risk", "significance"])
+def test_the_legend_fits_in_the_figure_of_a_wide_or_tall_map(fit, what, stretch):
+    shapes = squares(crs=None).scale(1, stretch)
+    figure = fit.plot_map(what, geometry=shapes).figure
+    figure.draw_without_rendering()
+    extent = figure.get_tightbbox()
+    assert (extent.min >= 0).all()
+    assert (extent.max <= figure.get_size_inches()).all()
+
+
 def test_a_loaded_fit_draws_the_same_map(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     canvases = [each.plot_map("exceedance").figure.canvas for each in (fit, jc.load(tmp_path / "fit.nc"))]

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcar as jc
 from jaxcar.model.families import Binomial, Gaussian, NegativeBinomial, Poisson
@@ -114,6 +114,27 @@ def test_a_laplace_fit_can_be_saved_without_draws(tmp_path):
     pd.testing.assert_frame_equal(loaded.fitted(1), fit.fitted(1))
     with pytest.raises(jc.InputError, match="draws=False"):
         loaded.draws("x")
+
+
+@pytest.mark.parametrize("method", ["laplace", "nuts"])
+def test_version_1_files_keep_their_numbers(method):
+    """Fits to a made-up panel of seven squares. Never write these files again: they stand for users' own."""
+    folder = Path(__file__).parent / "version_1"
+    fit, expected = jc.load(folder / f"{method}.nc"), json.loads((folder / "expected.json").read_text())[method]
+    found = {
+        "summary": fit.summary().iloc[:, :5],
+        "fitted": fit.fitted(1.0),
+        "effects": fit.effects(fit.terms[0]),
+        "criteria": fit.criteria(loo=False),
+        "residuals": fit.residuals(),
+        "draws": fit.draws("eta")[:, -1],
+    }
+    for name, values in found.items():
+        assert_allclose(np.ravel(values), np.array(expected[name], float), rtol=1e-6, err_msg=name)
+    assert fit.method == method
+    assert fit.fitted().index[10] == ("é/4", pd.Timestamp("2002"))
+    assert (fit.graph.n_edges, list(fit.graph.islands)) == (11, ["07"])
+    assert (fit.geometry.crs.to_epsg(), fit.geometry["07"].bounds) == (4326, (4, 50, 5, 51))
 
 
 def test_other_tools_can_read_the_file(saved):
