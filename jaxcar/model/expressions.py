@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
@@ -44,6 +44,8 @@ def evaluate(text: str, table: Table, prepare: Prepare, *, blanks: bool = False)
         formula = Formula(text)
     except Exception as error:  # on some malformed text the parser fails with whatever comes to hand
         raise InputError(f"Cannot read {text!r} in the formula: {_reason(error)}") from None
+    if not isinstance(formula, SimpleFormula):
+        raise InputError(f"Cannot read {text!r} in the formula: it has several parts. Use | and ~ only inside I().")
     columns = {name: prepare(table, name, uses) for name, uses in _variables(formula, table).items()}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
     dropped: set[int] = set()
@@ -65,9 +67,9 @@ def _reason(error: Exception) -> str:
     return str(error).partition("\n")[0]
 
 
-def _variables(formula: Formula, table: Table) -> dict[str, set[Use]]:
+def _variables(formula: SimpleFormula, table: Table) -> dict[str, set[Use]]:
     variables: dict[str, set[Use]] = defaultdict(set)
-    for factor in (factor for term in formula for factor in term.factors):  # type: ignore[attr-defined]
+    for factor in (factor for term in formula for factor in term.factors):
         if factor.eval_method.value == "lookup":
             variables[factor.expr].add(Use.VALUE)
         elif factor.eval_method.value == "python":
