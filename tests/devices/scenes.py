@@ -1,0 +1,120 @@
+"""What the tests run in other processes. Each scene notes what it saw in a file, in a folder of its own."""
+
+import os
+import pickle
+import signal
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxcar.runtime import channel, hosts
+
+
+def note(folder, **seen):
+    for name, value in seen.items():
+        Path(folder, f"{name}.pickle").write_bytes(pickle.dumps(value))
+
+
+def noted(folder, name):
+    return pickle.loads(Path(folder, f"{name}.pickle").read_bytes())
+
+
+def failure(call, *arguments, **options):
+    try:
+        call(*arguments, **options)
+    except BaseException as error:
+        return error
+    return None
+
+
+def watch(owner, name, observe):
+    """Collect `observe(*arguments)` at each call."""
+    original, seen = getattr(owner, name), []
+
+    def watched(*arguments):
+        seen.append(observe(*arguments))
+        return original(*arguments)
+
+    setattr(owner, name, watched)
+    return seen
+
+
+def fit_then_lose_a_peer(folder, address, process):
+    from jaxcar.inference.laplace import points
+    from jaxcar.inference.nuts.chains import Chains
+    from tests.devices import tiny
+
+    process = int(process)
+    hosts.join(address, 2, process)
+    thetas = watch(points, "settle", lambda problem, theta, *_: float(theta[0]))
+    laplace = tiny.fit()
+    note(folder, thetas=thetas, device=laplace.details["device"])
+    if process:  # alone, so that a draw that talked to the other process would fail
+        laplace.draws("eta")
+    seeds = watch(sys.modules[Chains.__module__], "advance_chains", lambda *a: tuple(a[3][0]) if a[4].count else None)
+    nuts = tiny.fit(checkpoint=Path(folder, "whole.npz"), **tiny.NUTS)
+    note(folder, laplace=tiny.numbers(laplace), nuts=tiny.numbers(nuts), seeds=set(seeds) - {None})
+    note(
+        folder,
+        other_seed=failure(tiny.fit, seed=process),
+        other_data=failure(tiny.fit, tiny.table().assign(E=20.0 + process)),
+        one_bad_table=failure(tiny.fit, exposure="missing" if process else "E"),
+        refused=failure(tiny.fit, checkpoint=Path(folder, "whole.npz"), seed=1, **tiny.NUTS),
+    )
+    if process:
+        watch(Chains, "_commit", lambda self, *_: self.kept and os.kill(os.getpid(), signal.SIGKILL))
+    note(folder, lost=failure(tiny.fit, checkpoint=Path(folder, "cut.npz"), **tiny.NUTS))
+
+
+def resume_under_plain_jax(folder, address, process):
+    from jaxcar.inference.nuts.chains import Chains
+    from tests.devices import tiny
+
+    jax.distributed.initialize(
+        address, 2, int(process), cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+    starts = watch(Chains, "_commit", lambda self, *_: self.done)
+    resumed = tiny.fit(checkpoint=Path(folder, "cut.npz"), **tiny.NUTS)
+    note(folder, resumed=tiny.numbers(resumed), resumed_at=starts[0])
+
+
+def lose_the_main_process(folder, address, process, fate):
+    process = int(process)
+    hosts.join(address, 2, process)
+    with hosts.together():
+        hosts.gather(None)
+        channel.SILENCE_SECONDS = 4
+        time.sleep(0 if process else 5)  # slow is not lost
+        note(folder, gathered=hosts.gather(np.arange(1 + 10**6 * process)))
+        if not process:
+            time.sleep(0.5)
+            if fate == "SIGINT":
+                raise KeyboardInterrupt
+            os.kill(os.getpid(), getattr(signal, fate))
+        note(folder, lost=failure(hosts.gather, None))
+
+
+def fit_on_every_device(folder):
+    from jaxcar.inference.laplace import points
+    from jaxcar.inference.nuts import chains
+    from tests.devices import tiny
+
+    def holder(tree):
+        (device,) = {device.id for leaf in jax.tree.leaves(tree) for device in leaf.devices()}
+        return device
+
+    with_points = watch(points, "step", lambda model, *_: holder(model))
+    with_chains = watch(chains, "advance_chains", lambda _, shared, *rest: holder(shared) if rest[2].count else None)
+    laplace, nuts = tiny.fit(), tiny.fit(**tiny.NUTS)
+    note(folder, laplace=tiny.numbers(laplace), nuts=tiny.numbers(nuts), device=nuts.details["device"])
+    note(folder, with_points=set(with_points), with_chains=set(with_chains) - {None})
+    with_points.clear()
+    tiny.fit(device="cpu:1")
+    note(folder, chosen=set(with_points))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

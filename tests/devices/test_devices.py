@@ -1,0 +1,69 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxcar import InputError
+from jaxcar.inference.nuts import chains
+from tests.devices import tiny
+from tests.devices.scenes import noted
+
+
+def test_a_fit_records_its_device(laplace_fit):
+    assert laplace_fit.details["device"] == "cpu"
+
+
+@pytest.mark.parametrize(
+    ("device", "words"), [("tpu", "not known"), ("gpu:x", "not known"), (0, "not known"), ("cpu:99", "cpu:0 to")]
+)
+def test_an_unknown_device_is_refused(device, words):
+    with pytest.raises(InputError, match=words):
+        tiny.fit(device=device)
+
+
+def test_an_absent_gpu_is_an_error():
+    if jax.default_backend() == "gpu":
+        pytest.skip("there is a GPU")
+    with pytest.raises(InputError, match=r"finds no GPU.*cuda12"):
+        tiny.fit(device="gpu")
+
+
+def test_every_device_gets_work_and_the_result_is_the_same(tmp_path, start, laplace_fit, nuts_fit):
+    process = start("fit_on_every_device", tmp_path, JAX_NUM_CPU_DEVICES="2")
+    log = process.communicate(timeout=600)[1]
+    assert process.returncode == 0, log
+    assert noted(tmp_path, "device") == "2 x cpu"
+    assert noted(tmp_path, "with_points") == noted(tmp_path, "with_chains") == {0, 1}
+    assert noted(tmp_path, "chosen") == {1}
+    np.testing.assert_array_equal(noted(tmp_path, "laplace"), tiny.numbers(laplace_fit))
+    np.testing.assert_array_equal(noted(tmp_path, "nuts"), tiny.numbers(nuts_fit))
+
+
+@pytest.fixture(params=["cpu", pytest.param("gpu:0", marks=pytest.mark.gpu)])
+def accelerator(request, monkeypatch):
+    """A device that runs the GPU's code."""
+    if request.param == "cpu":
+        monkeypatch.setenv("JAXCAR_LAYOUT", "accelerator")
+    return request.param
+
+
+def test_laplace_agrees_under_the_accelerator_layout(laplace_fit, accelerator):
+    result = tiny.fit(device=accelerator)
+    assert result.details["device"].startswith(accelerator[:3])
+    np.testing.assert_allclose(tiny.numbers(result), tiny.numbers(laplace_fit), rtol=1e-6, atol=1e-8)
+
+
+def test_vectorised_chains_agree_under_the_accelerator_layout(nuts_fit, accelerator, monkeypatch):
+    advance, widths = chains.advance_chains, set()
+    monkeypatch.setattr(chains, "advance_chains", lambda *given: widths.add(len(given[3])) or advance(*given))
+    result = tiny.fit(device=accelerator, **tiny.NUTS)
+    assert widths == {4}
+    assert len(np.unique(result.draws("Intercept")[:, -1])) == 4
+    tiny.assert_same_posterior(result, nuts_fit)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("options", [tiny.NUTS, tiny.PLAIN], ids=["preconditioned", "plain"])
+def test_nuts_on_every_gpu(nuts_fit, options):
+    result = tiny.fit(device="gpu", **options)
+    assert "gpu" in result.details["device"]
+    tiny.assert_same_posterior(result, nuts_fit)
