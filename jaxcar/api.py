@@ -19,8 +19,8 @@ from jaxcar.inference.options import Options
 from jaxcar.model.build import build_model
 from jaxcar.model.description import Description
 from jaxcar.results import Fit
-from jaxcar.runtime import hosts
 from jaxcar.results.methods import MethodComparison
+from jaxcar.runtime import hosts
 from jaxcar.runtime.devices import choose_devices, describe
 from jaxcar.runtime.workers import float64_on
 

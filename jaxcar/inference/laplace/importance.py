@@ -1,11 +1,13 @@
 """Integration over many hyperparameters, by adaptive importance sampling with a fixed design.
 
 Each round's points come in mirrored pairs with exactly the proposal's covariance, so a Gaussian posterior needs few.
-Every point is weighted against the mixture of all the rounds' proposals.
+A point is weighted against its own round's proposal only: later ones were fitted to it, and would slight the tails.
 """
 
+import itertools
+
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxcar.inference.laplace.integral import CLOUD_SIZE, Cloud, Integral, resample, weighted_moments
 from jaxcar.inference.laplace.mode import Mode
@@ -30,24 +32,25 @@ def integrate_by_sampling(
         proposal = _adapt(start, covariance)
 
     points: list[Point] = []
-    proposals: list[tuple[int, Mixture]] = []
-    while True:
+    log_volumes, shares, spent = np.zeros(0), 0.0, 0
+    for number in itertools.count():
         thetas, proposal = _design(proposal, size, generator)
         known = [mode.point, *(point for point in (start.points if start else points) if point.settled)]
         origins = _nearest(thetas, known, mode)
         found = evaluate(thetas, lambda k: mode.predict(origins[k], thetas[k]), tolerance)  # noqa: B023
-        points += [point for point in found if np.isfinite(point.log_density)]
-        proposals.append((len(thetas), proposal))
-        everywhere = np.array([point.theta for point in points])
-        density = logsumexp([np.log(count) + each.log_density(everywhere) for count, each in proposals], 0)
-        integral = Integral(points, -density)
+        # Later rounds have better proposals, and count for more.
+        share, sound = number + 0.25, np.isfinite([point.log_density for point in found])
+        points += itertools.compress(found, sound)
+        log_volumes = np.r_[log_volumes, np.log(share / len(thetas)) - proposal.log_density(thetas[sound])]
+        shares, spent = shares + share, spent + len(thetas)
+        integral = Integral(points, log_volumes - np.log(shares))
 
-        spent = sum(count for count, _ in proposals)
         # A small budget stretches, as long as the points are too few to mean much.
         allowed = budget if integral.effective_size > 8 * dimension + 20 else max(budget, 5 * size)
         if integral.effective_size > _ENOUGH_EFFECTIVE_POINTS or spent + size / 2 > allowed:
-            return integral, _smooth(integral, generator)
+            break
         proposal = _adapt(integral, covariance)
+    return integral, _smooth(integral, generator)
 
 
 def _nearest(thetas: np.ndarray, known: list[Point], mode: Mode) -> list[Point]:
@@ -63,7 +66,7 @@ def _adapt(integral: Integral, fallback: np.ndarray) -> Mixture:
         weights = softmax(power * integral.log_weights)
         if (effective := 1 / (weights**2).sum()) > min(5 * dimension, len(weights) / 3):
             break
-    count = int(np.clip(effective / (dimension * (dimension + 3)), 1, 10))
+    count = int(np.clip(effective / (2 * dimension * (dimension + 3)), 1, 10))
     if count > 1:
         fallback = weighted_moments(integral.thetas, weights)[1] / count
     fitted = fit_mixture(integral.thetas, weights, count, fallback, effective)
