@@ -69,8 +69,10 @@ def show(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except BrokenPipeError:  # as after `| head`: the files are still wanted
+    except OSError as error:  # as after `| head`: the files are still wanted
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            warn(f"Standard output cannot be written: {error.strerror}.")
 
 
 def count(number: int, noun: str) -> str:

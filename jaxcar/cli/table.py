@@ -1,6 +1,7 @@
 """Reading DATA, with counts that an agency has withheld."""
 
 import re
+import unicodedata
 from argparse import Namespace
 from typing import NamedTuple
 
@@ -47,7 +48,19 @@ def read_data(options: Namespace) -> Data:
         is_area = columns.id is not None and table[name].equals(table[columns.id])
         if not is_area and table[name].astype(str).str.fullmatch("0|[1-9][0-9]{0,14}").all():
             table[name] = table[name].astype("int64")  # so that group 2 comes before group 10
+    for name in {*columns.labels, *columns.covariates}.intersection(table) - {columns.id}:
+        _warn_of_lookalikes(table[name])
     return Data(table, columns, lines)
+
+
+def _warn_of_lookalikes(values: pd.Series) -> None:
+    if pd.api.types.infer_dtype(values) != "string":
+        return
+    cells = pd.Index(values.dropna().unique())
+    plain = cells.map(lambda cell: " ".join(unicodedata.normalize("NFKC", cell).casefold().rstrip(".").split()))
+    if plain.has_duplicates:
+        alike = first_few(cells[plain == plain[plain.duplicated()][0]])
+        messages.warn(f"Column {values.name!r} has {alike} as separate categories. If they are one, spell it one way.")
 
 
 def _as_spelled(names: list[str], spellings: list[str]) -> list[str]:
