@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("measures", nargs="*", metavar="MEASURE[:CONTENDER]", help="wildcards are allowed; by default, all")
     add("--data", type=Path, default=data, help="a folder for each map (default: JAXCAR_TEST_DATA or ../shared/data)")
-    add("--out", type=Path, default="results.json", help="the results to create or update (default: %(default)s)")
+    add("--out", type=Path, help="the results to create or update (default: results.json, or quick.json with --quick)")
     add("--device", choices=("cpu", "gpu"), default="cpu", help="for jaxcar and NumPyro; other peers use the CPU")
     add("--seeds", type=_positive, help="default: 3, or 1 for the longest jobs")
     for name in ("chains", "draws", "warmup"):
@@ -89,6 +89,7 @@ def main() -> int:
         chosen |= {key: _adjusted(jobs[key], options) for key in found}
     if not options.data.is_dir():
         parser.error(f"there is no folder {options.data}: give --data")
+    options.out = options.out or Path("quick.json" if options.quick else "results.json")
     options.out.parent.mkdir(parents=True, exist_ok=True)
 
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the running contender is stopped too
