@@ -106,7 +106,11 @@ def fit(
             names = description.coefficients + description.hyperparameters
             posterior = fit_nuts(model, options, bool(precondition), names, (formula, family, description.priors))
 
-    details = {"device": describe(options.devices), "seed": options.seed, "seconds": time.perf_counter() - started}
+    details: dict[str, Any] = {
+        "device": describe(options.devices),
+        "seed": options.seed,
+        "seconds": time.perf_counter() - started,
+    }
     posterior = dataclasses.replace(posterior, details=details | posterior.details)
     for doubt in posterior.warnings:
         warnings.warn(doubt, FitWarning, stacklevel=2)
@@ -121,7 +125,9 @@ def compare_methods(formula: str, data: pd.DataFrame, graph: Graph | None = None
     """
     if "method" in options:
         raise InputError("compare_methods fits by both methods. Leave method out.")
-    laplace = fit(formula, data, graph, method="laplace", **{**options, "checkpoint": None})
+    laplace = fit(
+        formula, data, graph, method="laplace", **{key: options[key] for key in options if key != "checkpoint"}
+    )
     return MethodComparison(laplace, fit(formula, data, graph, method="nuts", **options))
 
 

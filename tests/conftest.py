@@ -6,6 +6,9 @@ import pytest
 
 SHARED_DATA = Path(os.environ.get("JAXCAR_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
+# Workers and subprocesses share their compiled programs, and leave the user's cache alone.
+os.environ.setdefault("JAXCAR_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "programs"))
+
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":

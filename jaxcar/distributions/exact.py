@@ -14,6 +14,7 @@ from scipy.linalg import eigvalsh, lapack
 
 from jaxcar import sparse
 from jaxcar.runtime.backend import accelerator_layout, default_device
+from jaxcar.runtime.programs import Program
 
 DENSE_LIMIT = 600
 """Up to this size, LAPACK has finished long before a compilation would."""
@@ -52,7 +53,7 @@ class _Tiled:
         return _untraced(lambda: jax.device_get(_factor(self.plan, values, invert)))
 
 
-@jax.jit
+@Program
 def _factor(plan: sparse.Plan, values: Array, invert: Array | None) -> tuple[Array, Array | None]:
     """One program serves calls with and without the inverse. Under None, the inverse is not even compiled."""
     factor = sparse.cholesky(plan, values)

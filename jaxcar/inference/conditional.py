@@ -59,7 +59,7 @@ def linearise(model: LatentModel, layout: Layout, setting: Setting) -> Linear:
         nonlocal log_det
         loading, precision = loadings[e][k], effects[e].precisions[k]
         log_det += len(loading) * precision.log_det(setting.effects[e])
-        covariates = sum(loading[j][:, None] * effects[e].covariates[:, j] for j in range(len(loading)))
+        covariates = sum_leading(loading[:, :, None] * effects[e].covariates.T[:, None])
         return covariates, jnp.tile(precision.values(setting.effects[e]), len(loading))
 
     blocks = [block(each.effect, each.precision) for each in layout.blocks]

@@ -60,7 +60,8 @@ def lay_out(model: LatentModel) -> Layout:
     eliminated = _eliminable(effects)
     cell_levels, cells, level_cells = _cells(effects, len(model.family.response), eliminated)
 
-    spans, columns, groups, entries = [], [], [np.zeros(0, int)], []
+    columns: list[np.ndarray] = []
+    spans, groups, entries = [], [np.zeros(0, int)], []
     nodes = group_count = 0
     for e, effect in enumerate(effects):
         slopes = effect.covariates.shape[1]

@@ -73,7 +73,9 @@ def build_coefficients(design: pd.DataFrame, family: Family, guess: Guess, prior
         if intercept[j]:
             centre, spread = location[j], sd[j]
         note = " at the covariates' means" if intercept[j] and len(names) > 1 else ""
-        priors.text[names[j]] = f"Normal(loc={centre:.3g}, scale={spread:.3g}){note}"
+        priors.text[names[j]] = (
+            f"Normal(loc={centre if abs(centre) > 1e-9 * spread else 0:.3g}, scale={spread:.3g}){note}"
+        )
 
     hyperparameters = []
     for j, (name, prior) in ((j, found) for j, found in enumerate(given) if found):

@@ -37,7 +37,7 @@ def eliminate(rows: np.ndarray, cols: np.ndarray, groups: np.ndarray) -> Elimina
     np.maximum.at(last_step, groups[members], step[members])
     order = np.argsort(np.r_[step, last_step - 0.5])
     step = np.argsort(order)
-    tail = len(ordinary) + np.count_nonzero(last_step < len(ordinary))
+    tail = len(ordinary) + int((last_step < len(ordinary)).sum())
 
     edges = sp.triu(links).tocoo()
     first, second = step[np.r_[edges.row, members]], step[np.r_[edges.col, size + groups[members]]]

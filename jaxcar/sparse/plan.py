@@ -20,6 +20,8 @@ from jaxcar.sparse.ordering import constraint_layers, eliminate, pack
 _TILE_COPIES = 8
 """Arrays of tiles alive at once, over the threads of a fit."""
 _BYTES_PER_UPDATE = 48
+_WORK_FOR_WIDE_TILES = 4e8
+"""Floating-point operations. Wide tiles do them faster, but in a small factor they are mostly zeros."""
 _UPDATES_AT_ONCE = 2**21
 
 
@@ -72,7 +74,7 @@ class Plan:
         return int(self.work.diagonal + self.work.couplings.size // 2)
 
 
-def analyse(rows: Any, cols: Any, size: int, groups: Any = None, *, width: int = 4) -> Plan:
+def analyse(rows: Any, cols: Any, size: int, groups: Any = None) -> Plan:
     """Plan the factorisation of symmetric matrices with entries at (rows, cols): one triangle, and repeats add up.
 
     `groups` gives each node's sum-to-zero group, or -1.
@@ -81,13 +83,15 @@ def analyse(rows: Any, cols: Any, size: int, groups: Any = None, *, width: int =
     groups = np.full(size, -1) if groups is None else np.asarray(groups, np.int64)
     members = np.flatnonzero(groups >= 0)
     elimination = eliminate(rows, cols, groups)
-    place = pack(elimination, width)
-    spare = int(place.max(initial=0)) // width + 1
-
-    first, second = place[np.r_[rows, members]], place[np.r_[cols, size + groups[members]]]
-    early, late = np.minimum(first, second), np.maximum(first, second)
-    counts, columns, levels = _fill(early // width, late // width, spare, width)
+    linked = np.r_[rows, members], np.r_[cols, size + groups[members]]
     batched = accelerator_layout()
+    for width in (16, 8) if batched else (8, 4):
+        place = pack(elimination, width)
+        spare = int(place.max(initial=0)) // width + 1
+        early, late = np.minimum(*(place[end] for end in linked)), np.maximum(*(place[end] for end in linked))
+        counts, columns, levels = _fill(early // width, late // width, spare, width)
+        if (counts**2).sum() * width**3 > _WORK_FOR_WIDE_TILES:
+            break
     schedule = _Schedule(counts, columns, levels if batched else np.arange(spare), batched)
 
     slots = (schedule.tile_at(early // width, late // width) * width + early % width) * width + late % width

@@ -23,7 +23,7 @@ def kernel(*reads: str) -> Callable[[Loops], Loops]:
     Otherwise it dispatches each operation of each iteration, which costs several times the arithmetic on a tile. Name
     exactly the tables that the loops read: JAX 0.10 aborts on a native function with an unused argument.
     """
-    unused = dict.fromkeys({"stages", "pivots", "couplings", "updates"} - set(reads))
+    unused: dict[str, Any] = dict.fromkeys({"stages", "pivots", "couplings", "updates"} - set(reads))
 
     def decorate(loops: Loops) -> Loops:
         def native(work: Work, *arrays: Array) -> Array:

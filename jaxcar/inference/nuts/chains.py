@@ -1,6 +1,7 @@
 """Runs chains in blocks, with progress, checkpoints and a clean stop at Ctrl-C."""
 
 import functools
+import operator
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -39,7 +40,7 @@ class Chains:
         # An accelerator runs its chains as one vectorised program. On a CPU a thread for each is faster.
         groups = sum(hosts.gather(len(options.devices))) if accelerator_layout() else len(chains)
         self.groups = np.array_split(chains, min(groups, len(chains)))
-        generators = [np.random.default_rng([options.seed, chain]) for chain in chains]
+        generators = [np.random.default_rng([options.seed, chain]) for chain in range(options.chains)]
         self.seeds = np.array([generator.integers(2**32, size=2, dtype=np.uint32) for generator in generators])
         self.states = _join(self.workers.run(lambda _: [sampler.start(each) for each in generators]), np.stack)
         self.done = 0
@@ -60,7 +61,7 @@ class Chains:
         return max(self.done - self.warmup, 0)
 
     def _advance(self, shared: Any, group: np.ndarray, count: int) -> tuple[Any, Record]:
-        schedule = Schedule(*np.array([self.done, count, self.warmup]), self.blocks.capacity)
+        schedule = Schedule(np.int64(self.done), np.int64(count), np.int64(self.warmup), self.blocks.capacity)
         states = jax.tree.map(lambda each: each[group], self.states)
         states, record = advance_chains(self.sampler.advance, shared, states, self.seeds[group], schedule)
         return jax.tree.map(np.asarray, states), jax.tree.map(lambda each: np.asarray(each)[:, :count], record)
@@ -70,10 +71,8 @@ class Chains:
             for group, (_, record) in zip(self.groups, results, strict=True):
                 for name, values in record.statistics.items():
                     self.statistics[name][group, self.kept : self.kept + count] = values
-                for position, chain in enumerate(group):
-                    self.store.add(
-                        chain, self.kept, {name: values[position] for name, values in record.quantities.items()}
-                    )
+                for position, chain in enumerate(group.tolist()):
+                    self.store.add(chain, self.kept, jax.tree.map(operator.itemgetter(position), record.quantities))
         self.states = _join([states for states, _ in results], np.concatenate)
         self.done += count
 

@@ -68,7 +68,7 @@ class Checkpoint:
     def take(self, name: str, like: Any) -> Any:
         """The saved tree, or None if the run is new."""
         saved = [key for key in self._arrays if key.startswith(f"{name}_")]
-        structure = jax.tree.structure(like)
+        structure: Any = jax.tree.structure(like)
         if saved and len(saved) != structure.num_leaves:
             raise self._damaged()
         return structure.unflatten([self._arrays.pop(f"{name}_{k}") for k in range(len(saved))]) if saved else None

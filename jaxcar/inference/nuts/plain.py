@@ -47,7 +47,7 @@ class Plain:
         effects = []
         for e, (effect, parameters) in enumerate(zip(model.effects, setting.effects, strict=True)):
             parts = zip(effect.distributions(effect, parameters), effect.loadings(parameters), strict=True)
-            value = sum(
+            value: Any = sum(
                 numpyro.sample(f"field_{e}_{k}_{j}", field)[:, None] * loading[:, j]
                 for k, (field, loading) in enumerate(parts)
                 for j in range(len(loading))

@@ -1,6 +1,6 @@
 """The default sampler: Metropolis-Hastings for the hyperparameters and NUTS for the field, whitened by Laplace."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,8 @@ _, _update_step_size, _ = dual_averaging_adaptation(_FIELD_ACCEPTANCE)
 
 
 class State(NamedTuple):
-    theta: Array
-    noise: Array
+    theta: Any
+    noise: Any
     adaptation: DualAveragingAdaptationState
     log_stride: Array
 
