@@ -79,7 +79,8 @@ class Channel:
                     self._inbox.put(self._exchange(message, lengths))
                     state, message = _BUSY, b""
         except Exception as error:  # the transport's errors have no one type
-            lost = _lost("the connection broke")
+            late = "it stopped, or did not reach its first fit within 30 seconds of this one"  # JAX's limit
+            lost = _lost(late if self._heard is None else "the connection broke")
             lost.__cause__ = error
             self._inbox.put(lost)
 
