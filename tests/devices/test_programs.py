@@ -94,7 +94,8 @@ def test_sequential_steps_grow_with_the_depth_of_the_tree(accelerator):
         depth = len(plan.work.stages) - 1
         assert (sequential_steps(plan) <= [8 * depth, 4 * depth]).all()
         # Nested dissection of a square lattice: its separators, end to end, have about three sides' worth of nodes.
-        assert depth * plan.width <= 5 * np.sqrt(plan.size)
+        # Each may also end in a tile that is not full.
+        assert depth <= 3 * np.sqrt(plan.size) / plan.width + np.log2(plan.size)
     # The areas grow 64-fold, and the side 8-fold.
     assert (sequential_steps(plans[-1]) < 12 * sequential_steps(plans[0])).all()
 
