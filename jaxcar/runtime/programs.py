@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import platform
 import threading
@@ -26,8 +27,12 @@ _REMEMBERED = 24
 _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# A long sum is split into three kernels, which pays only on a large map.
+_SMALL_MAP_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
+_SMALL_MAP_ELEMENTS = 2**16
 
 
 class Program(Generic[Result]):
@@ -58,6 +63,8 @@ class Program(Generic[Result]):
 def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> Callable[..., Any]:
     folder = cache.cache_folder()
     options = _cpu_options() if device.platform == "cpu" else {}
+    if options and max(math.prod(each.shape) for each in jax.tree.leaves(lowered.args_info)) < _SMALL_MAP_ELEMENTS:
+        options = options | _SMALL_MAP_OPTIONS
     if folder is None:
         return lowered.compile(options)
     versions = jax.__version__, jaxlib.__version__, device.client.platform_version
@@ -76,12 +83,13 @@ def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> Callable[..., A
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    """They are not a stable interface, so a compiler that does not know them goes without."""
-    try:
-        jax.jit(lambda: None).lower().compile(_CPU_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _CPU_OPTIONS
+    """They are not a stable interface, so a compiler goes without any that it does not know."""
+    known, nothing = {}, jax.jit(lambda: None).lower()
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            nothing.compile({name: value})
+            known[name] = value
+    return known
 
 
 @functools.cache

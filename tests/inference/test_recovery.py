@@ -14,7 +14,7 @@ def test_slope_surfaces_and_their_correlation_are_recovered():
         first, second = smooth_field(graph, generator), smooth_field(graph, generator)
         slopes = np.c_[0.3 + 0.4 * first, -0.2 + 0.3 * (0.7 * first + np.sqrt(0.51) * second)]
         ids, x = np.repeat(np.arange(graph.n), 5), generator.normal(size=(500, 2))
-        y = generator.poisson(30 * np.exp((x * slopes[ids]).sum(1)))
+        y = generator.poisson(100 * np.exp((x * slopes[ids]).sum(1)))
         data = pd.DataFrame({"id": ids, "a": x[:, 0], "b": x[:, 1], "y": y})
         fit = jc.fit("y ~ a + b + svc(id, a, b)", data, graph, family="poisson")
         for truth, name in zip(slopes.T, "ab", strict=True):

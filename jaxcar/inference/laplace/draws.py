@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcar.inference.conditional import Latent, condition
-from jaxcar.inference.hyperparameters import constrain
+from jaxcar.inference.hyperparameters import setting_at
 from jaxcar.inference.laplace.approximate import Approximation
 from jaxcar.inference.laplace.integral import resample
 from jaxcar.inference.laplace.points import Problem
@@ -23,19 +23,14 @@ from jaxcar.runtime.workers import Workers
 
 
 @Program
-def report(model: LatentModel, thetas: Array) -> tuple[Array, Array]:
-    """The reported hyperparameters at each theta, and the part of the coefficients that theta holds."""
-
-    def one(theta: Array) -> tuple[Array, Array]:
-        setting, _ = constrain(model, theta)
-        return setting.reported(model), setting.coefficients
-
-    return jax.vmap(one)(thetas)
+def report(model: LatentModel, thetas: Array) -> Array:
+    """The reported hyperparameters at each theta."""
+    return jax.vmap(lambda theta: setting_at(model, theta).reported(model))(thetas)
 
 
 @Program
 def draw(model: LatentModel, layout: Layout, theta: Array, sites: Array, noise: Array) -> dict[str, Array]:
-    setting, _ = constrain(model, theta)
+    setting = setting_at(model, theta)
     site = unpack(model.family, setting.family, sites)
     conditional = condition(model, layout, setting, site.weight)
     mean, root = conditional.mean(model, layout, site), conditional.factor(layout).root()

@@ -55,9 +55,7 @@ def _report(workers: Workers[Problem], thetas: np.ndarray) -> np.ndarray:
         return thetas
     # One length, and so one program, serves every fit.
     blocks = np.resize(thetas, (-(-len(thetas) // CLOUD_SIZE), CLOUD_SIZE, thetas.shape[1]))
-    return workers.run(lambda problem: np.concatenate([report(problem[0], block)[0] for block in blocks]))[
-        : len(thetas)
-    ]
+    return workers.run(lambda problem: np.concatenate([report(problem[0], block) for block in blocks]))[: len(thetas)]
 
 
 def _shares(integral: Integral, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
