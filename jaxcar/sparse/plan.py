@@ -20,7 +20,7 @@ from jaxcar.sparse.ordering import constraint_layers, eliminate, pack
 _TILE_COPIES = 8
 """Arrays of tiles alive at once, over the threads of a fit."""
 _BYTES_PER_UPDATE = 48
-_WORK_FOR_WIDE_TILES = 4e8
+_WORK_FOR_WIDE_TILES = 1e10
 """Floating-point operations. Wide tiles do them faster, but in a small factor they are mostly zeros."""
 _UPDATES_AT_ONCE = 2**21
 
