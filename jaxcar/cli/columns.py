@@ -9,7 +9,7 @@ from formulaic.errors import FormulaicError
 
 from jaxcar.errors import InputError
 from jaxcar.io import match_columns
-from jaxcar.model.expressions import Use, _variables
+from jaxcar.model.expressions import Use, column_uses
 from jaxcar.model.syntax import parse, unquote
 from jaxcar.model.table import Table
 from jaxcar.model.terms import KINDS, find_term
@@ -70,4 +70,4 @@ def _names(text: str, header: list[str]) -> dict[str, set[Use]]:
     except (FormulaicError, SyntaxError, ValueError) as error:
         raise InputError(f"Cannot read {text!r} in the formula: {str(error).splitlines()[0]}") from None
     # The header decides whether a name such as `type` or `scale` is a column or a function.
-    return _variables(formula, Table(pd.DataFrame(index=[0], columns=[*header, *map(str.lower, header)])))
+    return column_uses(formula, Table(pd.DataFrame(index=[0], columns=[*header, *map(str.lower, header)])))

@@ -46,7 +46,7 @@ def evaluate(text: str, table: Table, prepare: Prepare, *, blanks: bool = False)
         raise InputError(f"Cannot read {text!r} in the formula: {_reason(error)}") from None
     if not isinstance(formula, SimpleFormula):
         raise InputError(f"Cannot read {text!r} in the formula: it has several parts. Use | and ~ only inside I().")
-    columns = {name: prepare(table, name, uses) for name, uses in _variables(formula, table).items()}
+    columns = {name: prepare(table, name, uses) for name, uses in column_uses(formula, table).items()}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
     dropped: set[int] = set()
     try:
@@ -67,7 +67,8 @@ def _reason(error: Exception) -> str:
     return str(error).partition("\n")[0]
 
 
-def _variables(formula: SimpleFormula, table: Table) -> dict[str, set[Use]]:
+def column_uses(formula: SimpleFormula, table: Table) -> dict[str, set[Use]]:
+    """The columns that a formula reads, each with the ways in which it is used."""
     variables: dict[str, set[Use]] = defaultdict(set)
     for factor in (factor for term in formula for factor in term.factors):
         if factor.eval_method.value == "lookup":

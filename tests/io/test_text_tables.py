@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxcar import InputError, read_table
-from jaxcar.io import check_numbers, column_names, match_columns
+from jaxcar.io import column_names, match_columns
+from jaxcar.io.numbers import check_numbers
 
 FUZZ_ROUNDS = 250
 CLEAN = "id,name,cases,expected\n01001,Añasco,3,2.5\n01003,Bibb,1500,1234.75\n10005,Côte,0,0.125\n"
