@@ -86,6 +86,12 @@ def test_icar_on_g6_has_four_dimensions():
     assert_allclose(ICAR(G6, 2.0).log_prob(np.zeros(6)) - ICAR(G6).log_prob(np.zeros(6)), -4 * np.log(2), rtol=1e-6)
 
 
+def test_entropy_of_icar_on_g6():
+    variances = np.array([1 / 3, 1 / 3, 1 / 2, 1])  # along the axes of the triangle, the pair and the island
+    expected = np.log(2 * np.pi * np.e * 2.0**2 * variances).sum() / 2
+    assert_allclose(ICAR(G6, 2.0, scale=False).entropy(), expected, rtol=1e-6)
+
+
 def test_car_on_a_path_of_four():
     distribution, variances = CAR(twins.path(4), 1, 0.5), np.array([1.156, 0.622, 0.622, 1.156])
     draws = np.asarray(distribution.sample(jax.random.key(0), (100_000,)))

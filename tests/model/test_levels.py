@@ -90,6 +90,14 @@ def test_unusable_time(values, message):
         read(values)
 
 
+def test_a_component_without_rows_stays_in_the_field(build, panel):
+    data = panel[~panel["id"].isin(["d", "e"])]
+    model, description = build("y ~ icar(id)", data)
+    levels = description.terms[0].levels
+    assert sorted(levels) == list("abcdef")
+    assert list(levels[model.effects[0].levels]) == list(data["id"])
+
+
 def test_a_future_period_is_a_level(build, panel):
     data = pd.concat([panel, pd.DataFrame({"id": ["c"], "year": [2007]})])
     model, description = build("y ~ leroux(id, time=year)", data, exposure="E")
