@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,13 +61,6 @@ def read_table(
         source = load(file, encoding, delimiter, header, skip, sheet, layer)
         chosen = None if columns is None else _listed(columns)
         return convert(source, chosen, _listed(numeric), _listed(text), _listed(missing), decimal, date_format)
-
-
-def column_names(path: str | os.PathLike[str], **options: Any) -> list[str]:
-    """A table's header, whatever its columns hold. Takes the options of `read_table`."""
-    layout = {name: options.get(name) for name in ("encoding", "delimiter", "header", "sheet", "layer")}
-    with reading(path) as file, warnings.catch_warnings(action="ignore"):
-        return load(file, skip=options.get("skip", ()), **layout).names
 
 
 @dataclass

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from jaxcar import InputError, read_table
-from jaxcar.io import column_names, match_columns
+from jaxcar.io import match_columns
 from jaxcar.io.numbers import check_numbers
 
 FUZZ_ROUNDS = 250
@@ -176,11 +176,10 @@ def test_day_or_month_first(read):
     assert read("id,t\na,01/02/2020\n", date_format="%d/%m/%Y")["t"][0] == pd.Timestamp(2020, 2, 1)
 
 
-def test_columns_match_whatever_their_case_and_faults_elsewhere_are_ignored(read, tmp_path):
+def test_columns_match_whatever_their_case_and_faults_elsewhere_are_ignored(read):
     content = CLEAN.replace(HEAD, "ID ,NAME,Ca ses,EXPECTED").encode("cp1252")
     wanted = ["expected", "id", "cases"]
     pd.testing.assert_frame_equal(read(content, columns=wanted), TABLE[wanted])
-    assert column_names(next(tmp_path.iterdir())) == ["ID", "NAME", "Ca ses", "EXPECTED"]
     assert match_columns(["x", "log"], ["X", "x"], required=False) == {"x": "x"}
     with pytest.raises(InputError, match="any of 'Cases', 'CASES'"):
         match_columns(["cases"], ["Cases", "CASES"])
