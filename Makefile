@@ -2,20 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint examples
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --dist loadfile --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --dist loadfile --maxprocesses 4 --ignore tests/test_docs.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-notebooks: $(VENV)/.dev
+examples: $(VENV)/.dev
+	$(BIN)/python -m pytest tests/test_docs.py
 	$(BIN)/python notebooks/run.py
 
 $(VENV)/.core: pyproject.toml

@@ -16,16 +16,7 @@ from jaxcar.inference.layout import Layout
 from jaxcar.inference.sites import Quadratic
 from jaxcar.model.latent import LatentModel
 from jaxcar.runtime.pytree import pytree
-from jaxcar.sparse.tiles import IN_BOUNDS
-
-
-def gather(values: Array, index: Array) -> Array:
-    return values.at[..., index].get(**IN_BOUNDS)
-
-
-def total(values: Array, index: Array, size: int) -> Array:
-    """The transpose of `gather`."""
-    return jnp.zeros((*values.shape[: values.ndim - index.ndim], size)).at[..., index].add(values, **IN_BOUNDS)
+from jaxcar.sparse.operators import gather, segment_sum
 
 
 class Latent(NamedTuple):
@@ -137,10 +128,12 @@ class Conditional:
         fixed = self.design[count:] @ pull + model.coefficients.prior_precision @ model.coefficients.prior_mean
         fields = jnp.zeros(0)
         if count:
-            fields = total(total(self.design[:count] * pull, layout.cells, cells), layout.columns, layout.nodes)
+            fields = segment_sum(
+                segment_sum(self.design[:count] * pull, layout.cells, cells), layout.columns, layout.nodes
+            )
         independent = self.pivots
         if layout.eliminated:
-            independent = total(self.linear.scale * pull, layout.cells, cells) / self.pivots
+            independent = segment_sum(self.linear.scale * pull, layout.cells, cells) / self.pivots
         return self.latent(layout, self.factor(layout).solve(jnp.concatenate([fields, fixed])), independent)
 
     def log_volume(self, model: LatentModel, layout: Layout, mean: Latent) -> Array:
@@ -159,8 +152,8 @@ def condition(model: LatentModel, layout: Layout, setting: Setting, weights: Arr
     (count, cells), design = layout.columns.shape, linear.design
     coupling, pivots = jnp.zeros((len(design), 0)), jnp.zeros(0)
     if layout.eliminated:
-        pivots = linear.eliminated_prior + total(weights * linear.scale**2, layout.cells, cells)
-        coupling = total(weights * linear.scale * design, layout.cells, cells) / pivots
+        pivots = linear.eliminated_prior + segment_sum(weights * linear.scale**2, layout.cells, cells)
+        coupling = segment_sum(weights * linear.scale * design, layout.cells, cells) / pivots
         # A sum of squares, unlike the usual Schur complement, loses no digits to a huge weight.
         design = design - linear.scale * gather(coupling, layout.cells)
 
@@ -174,10 +167,10 @@ def condition(model: LatentModel, layout: Layout, setting: Setting, weights: Arr
         ]
 
     pairs, mixed, fixed = products(design, weights)
-    pairs, mixed = total(pairs, layout.cells, cells), total(mixed, layout.cells, cells)
+    pairs, mixed = segment_sum(pairs, layout.cells, cells), segment_sum(mixed, layout.cells, cells)
     if layout.eliminated:
         pairs, mixed, fixed = map(jnp.add, (pairs, mixed, fixed), products(coupling, linear.eliminated_prior))
-    mixed = total(mixed, layout.columns, layout.nodes) if count else mixed
+    mixed = segment_sum(mixed, layout.columns, layout.nodes) if count else mixed
     fixed = (fixed + model.coefficients.prior_precision)[np.triu_indices(layout.fixed)]
     values = jnp.concatenate([linear.prior, pairs.ravel(), mixed.ravel(), fixed])
     return Conditional(linear, design, coupling, pivots, values, sparse.cholesky(layout.plan, values).tiles)

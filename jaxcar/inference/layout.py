@@ -13,7 +13,11 @@ import numpy as np
 from jaxcar import sparse
 from jaxcar.model.latent import Effect, LatentModel
 from jaxcar.runtime.backend import accelerator_layout
+from jaxcar.runtime.memory import require_memory
 from jaxcar.runtime.pytree import pytree, static
+
+_BYTES_PER_ENTRY = 160
+"""At the peak of the symbolic analysis."""
 
 
 class Block(NamedTuple):
@@ -79,6 +83,11 @@ def lay_out(model: LatentModel) -> Layout:
     # A cell without rows lacks some effects. Their columns repeat a node that it has, so as to link nothing new.
     touched = np.where(touched < 0, touched.max(0, initial=0), touched)
     fixed = len(model.coefficients.prior_mean)
+    require_memory(
+        fixed * (_BYTES_PER_ENTRY * nodes + 32 * (len(columns) + 2) * len(cells)),
+        f"A model with {fixed} coefficients, {nodes} latent variables and {len(cells)} rows",
+        "Give a column with many categories an iid(...) term in place of a coefficient for each.",
+    )
     left, right = np.triu_indices(len(columns))
     entries.append(np.stack([touched[left].ravel(), touched[right].ravel()]))
     entries.append(np.stack([np.tile(np.arange(nodes), fixed), nodes + np.repeat(np.arange(fixed), nodes)]))

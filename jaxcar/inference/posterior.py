@@ -42,4 +42,4 @@ class Posterior:
     log_marginal_likelihood: float | None = None
     warnings: tuple[str, ...] = ()
     details: dict[str, str | int | float] = field(default_factory=dict)
-    """How the run went: `device`, `seed`, `seconds`, `compile_seconds`, and counts that the engine chooses."""
+    """How the run went: `device`, `seed`, `seconds`, and counts that the engine chooses."""

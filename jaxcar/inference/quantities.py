@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcar.inference.conditional import Latent, Linear, gather, predictor, sum_leading
+from jaxcar.inference.conditional import Latent, Linear, predictor, sum_leading
 from jaxcar.inference.hyperparameters import Setting
 from jaxcar.inference.layout import Layout
 from jaxcar.model.latent import Effect, LatentModel
+from jaxcar.sparse.operators import gather
 
 
 def with_coefficients(effect: Effect, coefficients: Array) -> Array:

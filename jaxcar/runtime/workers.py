@@ -39,7 +39,6 @@ class Workers(Generic[Shared]):
         # A compiled loop keeps to one core, so a CPU device takes a thread for each.
         one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
         self._seats = copies * min(core_count(), _MAX_THREADS) if one_cpu else copies
-        self.devices = list(devices)
 
     def __len__(self) -> int:
         return len(self._seats)

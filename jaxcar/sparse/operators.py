@@ -17,8 +17,9 @@ def gather(vector: Any, positions: Any) -> Array:
 
 
 def segment_sum(terms: Array, segments: Any, count: int) -> Array:
-    """The total of the terms in each of `count` segments."""
-    return jnp.zeros((*terms.shape[:-1], count), terms.dtype).at[..., segments].add(terms, **IN_BOUNDS)
+    """The total of the terms in each of `count` segments: the transpose of `gather`."""
+    batch = terms.shape[: terms.ndim - jnp.ndim(segments)]
+    return jnp.zeros((*batch, count), terms.dtype).at[..., segments].add(terms, **IN_BOUNDS)
 
 
 @jax.jit

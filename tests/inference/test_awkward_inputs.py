@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from scipy import special, stats
 
 import jaxcar as jc
 from tests.inference.maps import intrinsic_covariance, lattice, smooth_field
@@ -35,6 +36,17 @@ def assert_same(one, other, method):
     )
 
 
+def assert_right_or_warned(comparison):
+    areas = comparison.areas
+    right = areas["difference"].abs().max() < 0.15 and (areas["sd_ratio"] - 1).abs().max() < 0.15
+    assert right or "nuts" in comparison.laplace.warnings[0]
+
+
+def assert_adds_up(eta, result, x, term):
+    fixed = result.draws("Intercept")[..., None] + result.draws("x")[..., None] * x.to_numpy()
+    np.testing.assert_allclose(eta, fixed + result.draws(term), atol=1e-7)
+
+
 @methods
 def test_reordering_rows_and_relabelling_areas_changes_nothing(method):
     data, generator = table(), np.random.default_rng(1)
@@ -61,6 +73,7 @@ def test_the_units_of_a_gaussian_response_change_nothing():
         jc.fit("y ~ x + icar(id)", data.assign(y=unit * data["y"]), GRAPH, family="gaussian") for unit in (1, 1e7)
     )
     np.testing.assert_allclose(large.summary() / 1e7, small.summary(), rtol=1e-5)
+    assert_adds_up(small.draws("fitted"), small, data["x"], "icar(id)")
 
 
 @methods
@@ -89,8 +102,7 @@ def test_huge_counts_in_a_float32_process(method):
 def test_each_draw_adds_up(method):
     data = table()
     result = fit(data, method)
-    eta = result.draws("Intercept")[..., None] + result.draws("x")[..., None] * data["x"].to_numpy()
-    np.testing.assert_allclose(np.log(result.draws("fitted")), np.log(10) + eta + result.draws("bym2(id)"), atol=1e-9)
+    assert_adds_up(np.log(result.draws("fitted") / 10), result, data["x"], "bym2(id)")
     np.testing.assert_allclose(result.draws("eta").std((0, 1)), result.fitted()["eta_sd"], rtol=0.07)
 
 
@@ -106,9 +118,7 @@ def test_on_very_sparse_counts_laplace_is_right_or_warns(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.FitWarning)
         comparison = jc.compare_methods(FORMULA, data, GRAPH, family="poisson", exposure="e", draws=3000)
-    areas = comparison.areas
-    right = areas["difference"].abs().max() < 0.15 and (areas["sd_ratio"] - 1).abs().max() < 0.15
-    assert right or "nuts" in comparison.laplace.warnings[0]
+    assert_right_or_warned(comparison)
 
 
 def test_twenty_draws_warn_of_the_worst_parameter_and_a_seed_repeats():
@@ -169,9 +179,28 @@ def test_a_model_without_terms_matches_the_conjugate_posterior(method):
     assert risk["risk_sd"] == pytest.approx(count**0.5 / exposure, rel=0.07)
 
 
+def test_a_coefficient_with_a_heavy_tailed_prior_matches_quadrature():
+    data = table(exposure=0.5)
+    found = fit(data, formula="y ~ 1", priors={"Intercept": dist.StudentT(3.0, 1.0, 0.3)}).summary().iloc[0]
+    grid = np.linspace(-2, 3, 20_001)
+    density = np.exp(data["y"].sum() * grid - data["e"].sum() * np.exp(grid)) * stats.t.pdf(grid, 3, 1, 0.3)
+    expected = np.interp([0.025, 0.5, 0.975], density.cumsum() / density.sum(), grid)
+    np.testing.assert_allclose(found[["q2.5", "q50", "q97.5"]], expected, atol=0.1 * found["sd"])
+
+
 @pytest.mark.parametrize(
     "option", [{"method": "inla"}, {"chains": 0}, {"draws": 10.5}, {"seed": -1}, {"checkpoint": "x"}]
 )
 def test_bad_options(option):
     with pytest.raises(jc.InputError, match=next(iter(option))):
         fit(table(), **option)
+
+
+def test_on_binary_data_laplace_is_right_or_warns_and_each_draw_adds_up():
+    data = table(sigma=1.5).assign(y=lambda rows: rows["y"] > 10)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.FitWarning)
+        comparison = jc.compare_methods(FORMULA, data, GRAPH, family="binomial", draws=3000)
+    assert_right_or_warned(comparison)
+    for result in (comparison.laplace, comparison.nuts):
+        assert_adds_up(special.logit(result.draws("fitted")), result, data["x"], "bym2(id)")

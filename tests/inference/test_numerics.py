@@ -68,3 +68,12 @@ def test_integration_finds_known_marginals(dimension, accuracy):
     np.testing.assert_array_less(
         np.abs(known.truth.cdf(found.quantile([0.025, 0.975])).T - [0.025, 0.975]), accuracy / 7
     )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def test_one_very_sharp_coordinate_does_not_stop_the_search_for_the_others():
+    known = Known(3)
+    known.mixing = np.diag([1e-3, 0.3, -0.5])
+    mode = find_mode(known, 3, np.zeros((3, 1)))
+    assert mode.found
+    np.testing.assert_allclose(np.linalg.solve(known.mixing, mode.point.theta), np.log(known.truth.args[0]), atol=0.05)

@@ -11,11 +11,13 @@ from jaxcar.inference.laplace.integral import Cloud, Integral
 from jaxcar.inference.laplace.mode import Mode, find_mode
 from jaxcar.inference.laplace.points import Evaluator, Problem
 from jaxcar.inference.sites import initial_sites
+from jaxcar.inference.storage import values_per_draw
+from jaxcar.runtime.memory import require_memory
 from jaxcar.runtime.progress import progress_bar
 from jaxcar.runtime.workers import Workers
 
 _TOLERANCE = 0.02
-GRID_ERROR = 0.05
+_GRID_ERROR = 0.05
 """A grid with a larger `Integral.error` has lost part of the posterior."""
 
 
@@ -27,24 +29,35 @@ class Approximation:
     design: str
     """`mode`, `grid` or `importance`."""
     steps: int
+    breakdowns: int
+    """Points of the integration that could not be evaluated."""
 
 
 def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> Approximation:
     model, count = problem[0], dimension(problem[0])
+    require_memory(
+        max(30 * count, 1) * 24 * (len(model.family.response) + values_per_draw(model)),
+        f"Integrating over {count} hyperparameters with this many rows and areas",
+        "Add up rows that share their area and covariates, or use fewer terms.",
+    )
     with progress_bar(progress, "Laplace", "points") as bar:
         evaluate = Evaluator(workers, bar.update)
         mode = find_mode(evaluate, count, initial_sites(model.family))
-        if not count:
-            cloud = Cloud(np.zeros((1, 0)), np.ones(1), np.zeros(1, int))
-            return Approximation(mode, Integral([mode.point], np.zeros(1)), cloud, "mode", evaluate.steps)
+        evaluate.breakdowns = 0
+        design, integral, cloud = _integrate(problem, evaluate, mode)
+    return Approximation(mode, integral, cloud, design, evaluate.steps, evaluate.breakdowns)
 
-        budget, integral = _affordable_points(problem), None
-        if count <= 2 or (count == 3 and budget >= 300):
-            integral, cloud = integrate_on_grid(evaluate, mode, _TOLERANCE)
-            if integral.error() < GRID_ERROR:
-                return Approximation(mode, integral, cloud, "grid", evaluate.steps)
-        integral, cloud = integrate_by_sampling(evaluate, mode, _TOLERANCE, budget, integral)
-        return Approximation(mode, integral, cloud, "importance", evaluate.steps)
+
+def _integrate(problem: Problem, evaluate: Evaluator, mode: Mode) -> tuple[str, Integral, Cloud]:
+    count, budget, grid = len(mode.root), _affordable_points(problem), None
+    if not count:
+        return "mode", Integral([mode.point], np.zeros(1)), Cloud(np.zeros((1, 0)), np.ones(1), np.zeros(1, int))
+    # The draws of a coefficient that is part of theta would take only a grid's few values.
+    if not problem[0].coefficients.hyperparameters and (count <= 2 or (count == 3 and budget >= 300)):
+        grid, cloud = integrate_on_grid(evaluate, mode, _TOLERANCE)
+        if grid.error() < _GRID_ERROR:
+            return "grid", grid, cloud
+    return "importance", *integrate_by_sampling(evaluate, mode, _TOLERANCE, budget, grid)
 
 
 def _affordable_points(problem: Problem) -> int:

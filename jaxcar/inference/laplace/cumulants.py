@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcar.inference.conditional import Conditional, Covariance, Latent, gather, sum_leading, total
+from jaxcar.inference.conditional import Conditional, Covariance, Latent, sum_leading
 from jaxcar.inference.hyperparameters import Setting
 from jaxcar.inference.laplace.matching import Tilted
 from jaxcar.inference.layout import Layout
 from jaxcar.inference.quantities import quantities, with_coefficients
 from jaxcar.model.latent import LatentModel
+from jaxcar.sparse.operators import gather, segment_sum
 
 
 class Spread(NamedTuple):
@@ -38,11 +39,10 @@ def cumulants(
 ) -> dict[str, Array]:
     means = quantities(model, layout, setting, conditional.linear, mean)
     sd, count = jnp.sqrt(spread.variance), len(layout.columns)
-    skew = jnp.where(model.family.observed & (sd > 1e-12), tilted.skew, 0)
     reported = model.coefficients.reported[:, : layout.fixed]
 
     def third(covariances: Array) -> Array:
-        return skew * (covariances / sd) ** 3
+        return tilted.skew * (covariances / sd) ** 3
 
     def of_effect(e: int, fixed: Array) -> tuple[Array, Array]:
         """For the effect plus a combination of fixed effects. Both have shape (levels, slopes)."""
@@ -61,7 +61,7 @@ def cumulants(
                 variance = on_eliminated**2 / gather(conditional.pivots, cells)
                 covariances += on_eliminated * spread.with_eliminated
             variance += sum_leading(design * selected.times(design, cells))
-            return variance, total(third(covariances), model.effects[e].levels, len(cells))
+            return variance, segment_sum(third(covariances), model.effects[e].levels, len(cells))
 
         on_eliminated = loadings[layout.eliminated[1]][:, 0] if layout.eliminated and hosts else jnp.zeros(len(fixed))
         return jax.vmap(of_slope, out_axes=1)(jnp.concatenate([*parts, fixed], 1), on_eliminated)
@@ -69,7 +69,7 @@ def cumulants(
     # Two rows of a cell share about the smallest variance in it.
     cells = layout.columns.shape[1]
     shared = gather(jnp.full(cells, jnp.inf).at[layout.cells].min(spread.variance), layout.cells)
-    others = gather(total(third(shared), layout.cells, cells), layout.cells) - third(shared)
+    others = gather(segment_sum(third(shared), layout.cells, cells), layout.cells) - third(shared)
     means["eta"] = tilted.mean
     higher = {
         "eta": (tilted.variance, third(spread.variance) + others),

@@ -12,32 +12,34 @@ from jaxcar.inference.laplace.points import Evaluator, Point
 Site = tuple[int, ...]
 
 _MAX_POINTS = 2500
-_LONGEST_STEP = 0.6
+_LONGEST_STEP = 0.7
 """In theta, where the priors alone bend on a scale of one."""
 
 
 def integrate_on_grid(evaluate: Evaluator, mode: Mode, tolerance: float) -> tuple[Integral, Cloud]:
     dimension = len(mode.root)
     # The trapezoid rule is exact to four digits for a Gaussian sampled every 1.4 standard deviations.
-    spacing = 1.3 if mode.departure < 0.06 and dimension > 1 else 0.75 if dimension < 3 else 1.0
+    spacing = 1.3 if mode.departure < 0.06 and dimension > 1 else 0.75 if dimension < 3 else 1.15
     axes = mode.root * spacing
     axes *= np.minimum(1, _LONGEST_STEP / np.linalg.norm(axes, axis=0))
-    depth = 6.0 + dimension
+    depth = 6.5 + dimension / 2
     curvature = axes.T @ np.linalg.solve(mode.root @ mode.root.T, axes)
-    moves = [move for move in itertools.product((-1, 0, 1), repeat=dimension) if any(move)]
+    moves = np.array([move for move in itertools.product((-1, 0, 1), repeat=dimension) if any(move)])
+    # Half the curvature at the mode allows for a tail that flattens.
+    bends, lengths = ((moves @ curvature) * moves).sum(1) / 4, np.abs(moves).sum(1)
 
     points: dict[Site, Point] = {(0,) * dimension: mode.point}
     frontier = list(points)
     while frontier and len(points) < _MAX_POINTS:
         floor = max(point.log_density for point in points.values()) - depth
         candidates: dict[Site, tuple[float, Point]] = {}
-        for site, move in itertools.product(frontier, moves):
-            point, target = points[site], tuple(np.add(site, move).tolist())
-            # Half the curvature at the mode allows for a tail that flattens.
-            hope = point.log_density + point.gradient @ axes @ move - move @ curvature @ move / 4
-            nearness = point.log_density - depth * np.abs(move).sum()
-            if target not in points and hope > floor and nearness > candidates.get(target, (-np.inf,))[0]:
-                candidates[target] = nearness, point
+        for site in frontier:
+            point = points[site]
+            hopeful = point.log_density + moves @ (point.gradient @ axes) - bends > floor
+            nearnesses = (point.log_density - depth * lengths[hopeful]).tolist()
+            for target, nearness in zip(map(tuple, (site + moves[hopeful]).tolist()), nearnesses, strict=True):
+                if target not in points and nearness > candidates.get(target, (-np.inf,))[0]:
+                    candidates[target] = nearness, point
         frontier, origins = list(candidates), [origin for _, origin in candidates.values()]
         thetas = mode.point.theta + np.reshape(frontier, (-1, dimension)) @ axes.T
         found = evaluate(thetas, lambda k: mode.predict(origins[k], thetas[k]), tolerance)  # noqa: B023

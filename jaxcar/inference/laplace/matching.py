@@ -54,15 +54,16 @@ def tilt(family: Family, parameters: Parameters, site: Quadratic, mean: Array, v
     near = (jnp.abs(mean - site.centre) < reach + 3 * sd) & (jnp.abs(shift) < 2.5) & (ratio > 0.05)
     centre = jnp.where(near, mean + sd * shift, site.centre + jnp.clip(mean - site.centre, -reach, reach))
     taylor = expansion(family, parameters, centre)
-    matched = near & family.observed
+    # Where eta is all but known, the quadrature holds only rounding, and the expansion is exact.
+    matched = near & family.observed & (sd > 1e-9 * jnp.abs(mean) + 1e-25)
     slope = jnp.where(matched, site.slope_at(centre) + shift / sd, taylor.slope)
     weight = jnp.where(matched, jnp.maximum(site.weight + (1 / ratio - 1) / variance, 0), taylor.weight)
     return Tilted(
         log_evidence=peak + jnp.log(mass),
         weights=weights,
         mean=mean + sd * shift,
-        variance=variance * ratio,
-        skew=skew,
+        variance=variance * jnp.where(near, ratio, 1),
+        skew=jnp.where(matched, skew, 0),
         site=Quadratic(centre, slope, weight),
         corrections=jnp.stack([centre, slope - taylor.slope, weight - taylor.weight]),
         far=~near & family.observed,

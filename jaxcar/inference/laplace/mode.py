@@ -7,7 +7,8 @@ import numpy as np
 from jaxcar.errors import InputError
 from jaxcar.inference.laplace.points import Evaluator, Point
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 100
+_MAX_RESTARTS = 8
 _CLOSE_ENOUGH = 2e-3
 """The log density still to be gained. The integration needs only to start near the mode."""
 _WIDEST_SD = 2.0
@@ -39,24 +40,25 @@ def find_mode(evaluate: Evaluator, dimension: int, sites: np.ndarray) -> Mode:
         )
     if not dimension:
         return Mode(point, np.zeros((0, 0)), np.zeros((0, *sites.shape)), 0.0, True)
-    point, inverse_curvature, found = _climb(evaluate, point)
-    mode = _survey(evaluate, point, _root(inverse_curvature), found)
-    scales = np.linalg.svd(np.linalg.solve(_root(inverse_curvature), mode.root), compute_uv=False)
-    # Differences over the wrong distance can be far out, so a surprise is measured again.
-    return mode if scales.min() > 1 / 3 and scales.max() < 3 else _survey(evaluate, point, mode.root, found)
+    covariance = np.eye(dimension) / max(1.0, float(np.abs(point.gradient).max()))
+    for _ in range(_MAX_RESTARTS):
+        point, covariance = _climb(evaluate, point, covariance)
+        mode = _survey(evaluate, point, _root(covariance))
+        scales = np.linalg.svd(np.linalg.solve(_root(covariance), mode.root), compute_uv=False)
+        # The climb knows only the curvature along its path, and differences over the wrong distance can be far out.
+        if mode.found and 1 / 3 < scales.min() <= scales.max() < 3:
+            break
+        covariance = mode.root @ mode.root.T
+    return mode
 
 
-def _climb(evaluate: Evaluator, point: Point) -> tuple[Point, np.ndarray, bool]:
+def _climb(evaluate: Evaluator, point: Point, inverse: np.ndarray) -> tuple[Point, np.ndarray]:
     """BFGS with short steps. The library optimisers need exact values, and these are only as exact as is worthwhile."""
-    identity = np.eye(len(point.theta))
-    inverse, radius = identity / max(1.0, float(np.abs(point.gradient).max())), 1.0
-    for iteration in range(_MAX_ITERATIONS):
+    identity, radius = np.eye(len(point.theta)), 1.0
+    for _ in range(_MAX_ITERATIONS):
         direction = inverse @ point.gradient
-        gain = point.gradient @ direction / 2
-        if gain < _CLOSE_ENOUGH and np.abs(point.gradient).max() < max(
-            0.2, iteration > 2 and 1 / np.sqrt(inverse.max())
-        ):
-            return point, inverse, True
+        if (gain := point.gradient @ direction / 2) < _CLOSE_ENOUGH:
+            break
         move = direction * min(1.0, radius / np.abs(direction).max())
         tolerance = float(np.clip(gain / 20, 1e-4, 1.0))
         trial = evaluate.one(point.theta + move, point.sites, tolerance)
@@ -75,7 +77,7 @@ def _climb(evaluate: Evaluator, point: Point) -> tuple[Point, np.ndarray, bool]:
             radius = np.abs(move).max() / 3
             if radius < 1e-7:
                 break
-    return point, inverse, gain < 0.1
+    return point, inverse
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -83,7 +85,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky((axes * np.clip(variances, 1e-14, _WIDEST_SD**2)) @ axes.T)
 
 
-def _survey(evaluate: Evaluator, point: Point, root: np.ndarray, found: bool) -> Mode:
+def _survey(evaluate: Evaluator, point: Point, root: np.ndarray) -> Mode:
     """Differences of the gradient over a standard deviation each way, which smooth over a flat or sharp summit."""
     for _ in range(8):
         points = evaluate(point.theta + np.r_[root.T, -root.T], lambda _: point.sites, 5e-3)
@@ -103,4 +105,5 @@ def _survey(evaluate: Evaluator, point: Point, root: np.ndarray, found: bool) ->
     tilt = np.r_[root.T, -root.T] @ point.gradient
     drops = np.array([point.log_density - each.log_density for each in points]) + tilt
     departure = np.abs((drops - expected) / np.maximum(expected, 1e-2) ** 1.5).max() / 2**1.5
+    found = ((point.gradient @ better) ** 2).sum() / 2 < 0.1
     return Mode(point, better, np.einsum("ed,esr->dsr", np.linalg.solve(root, better), slopes), departure, found)

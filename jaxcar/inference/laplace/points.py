@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcar.inference.laplace.step import step
 from jaxcar.inference.layout import Layout
+from jaxcar.inference.sites import initial_sites
 from jaxcar.model.latent import LatentModel
 from jaxcar.runtime.workers import Workers
 
@@ -37,9 +38,12 @@ def settle(problem: Problem, theta: np.ndarray, sites: np.ndarray, tolerance: fl
         if mismatch < tolerance:
             break
         if not np.isfinite(mismatch) or not np.isfinite(proposed).all():
-            if steps == 1:
+            if steps == 1:  # a guess from another point can be worse than none
+                previous = sites = initial_sites(jax.device_get(problem[0].family))
+            elif sites is previous:
                 break
-            sites, damping = (sites + previous) / 2, damping / 2
+            else:
+                sites, damping = (sites + previous) / 2, damping / 2
             continue
         # Rows that move together can overshoot together. Turning back is the sign of that; a long march is not.
         turned_back = (proposed[0] - sites[0]) @ (sites[0] - previous[0]) < 0 and mismatch > last_mismatch / 2
@@ -64,7 +68,8 @@ class Evaluator:
     """Settles many points at once, and counts the work."""
 
     def __init__(self, workers: Workers[Problem], advance: Callable[[int], object]) -> None:
-        self.workers, self.advance, self.steps = workers, advance, 0
+        self.workers, self.advance = workers, advance
+        self.steps = self.breakdowns = 0
 
     def __call__(
         self, thetas: Sequence[np.ndarray] | np.ndarray, start: Callable[[int], np.ndarray], tolerance: float
@@ -78,6 +83,7 @@ class Evaluator:
 
         points = self.workers.spread(task, range(len(thetas)))
         self.steps += sum(point.steps for point in points)
+        self.breakdowns += sum(point.log_density == -np.inf for point in points)
         return points
 
     def one(self, theta: np.ndarray, sites: np.ndarray, tolerance: float) -> Point:

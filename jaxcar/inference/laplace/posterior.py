@@ -1,6 +1,7 @@
 """From weighted points to marginal posteriors."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -26,21 +27,26 @@ def fit_laplace(model: LatentModel, options: Options) -> Posterior:
     approximation = approximate(problem, workers, options.progress)
     integral, cloud = approximation.integral, approximation.cloud
 
-    labels = np.zeros(1, int) if len(integral.points) == 1 else cluster(integral.thetas, integral.weights, _COMPONENTS)
-    # The coefficients are few, so they keep a component for every point.
+    together = np.zeros(len(integral.points), int)
+    # A coefficient that is part of theta has no spread at a point, so only many points together make a bell of it.
+    pointlike, count = len(model.coefficients.hyperparameters), cloud.thetas.shape[1]
+    labels = cluster(integral.thetas, integral.weights, _COMPONENTS) if count > 2 * pointlike else together
+    # Otherwise the coefficients, being few, keep a component for every point.
+    own = {"coefficients": together if pointlike else np.arange(len(labels))}
     marginals: dict[str, Marginals] = {
-        name: _merge(integral, name, np.arange(len(labels)) if name == "coefficients" else labels)
-        for name in integral.points[0].cumulants
+        name: _merge(integral, name, own.get(name, labels)) for name in integral.points[0].cumulants
     }
     hyperparameters = _report(workers, cloud.thetas)
     marginals["hyperparameters"] = Sample(hyperparameters, cloud.weights)
     at_points = np.array([point.hyperparameters for point in integral.points])
-    shares = _shares(integral, labels)[0]
+    averages = [
+        integral.weights[members] @ at_points[members] / weight for members, weight in _clusters(integral, labels)
+    ]
     shape = options.chains, options.draws
     return Posterior(
         method="laplace",
         marginals=marginals,
-        eta_hyperparameters=shares @ at_points,
+        eta_hyperparameters=np.array(averages),
         draws=functools.cache(
             lambda: joint_draws(problem, workers, approximation, hyperparameters, shape, options.seed)
         ),
@@ -58,23 +64,23 @@ def _report(workers: Workers[Problem], thetas: np.ndarray) -> np.ndarray:
     return workers.run(lambda problem: np.concatenate([report(problem[0], block) for block in blocks]))[: len(thetas)]
 
 
-def _shares(integral: Integral, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's share of each cluster, and the clusters' weights."""
-    members = (labels == np.arange(labels.max() + 1)[:, None]) * integral.weights
-    members = members[members.sum(1) > 1e-12]
-    return members / members.sum(1, keepdims=True), members.sum(1) / members.sum()
-
-
 def _merge(integral: Integral, name: str, labels: np.ndarray) -> SkewMixture:
     """One bell for each cluster of points, with the first three moments of their mixture."""
-    shares, weights = _shares(integral, labels)
-    bells = []
-    for share in shares:
-        members = np.flatnonzero(share)
+    weights, bells = [], []
+    for members, weight in _clusters(integral, labels):
         means, variances, thirds = np.stack([integral.points[k].cumulants[name] for k in members], 1)
-        average = functools.partial(np.einsum, "k,k...->...", share[members])
+        average = functools.partial(np.einsum, "k,k...->...", integral.weights[members] / weight)
         mean = average(means)
         apart = means - mean
         variance = np.maximum(average(variances + apart**2), 1e-200)
+        weights.append(weight)
         bells.append((mean, np.sqrt(variance), average(thirds + apart * (3 * variances + apart**2)) / variance**1.5))
-    return SkewMixture(weights, *np.stack(bells, 1))
+    return SkewMixture(np.divide(weights, sum(weights)), *np.stack(bells, 1))
+
+
+def _clusters(integral: Integral, labels: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """The points of each cluster that have any weight, and their total."""
+    counted = np.flatnonzero(integral.weights > 1e-12)
+    counted = counted[np.argsort(labels[counted], kind="stable")]
+    for members in np.split(counted, np.flatnonzero(np.diff(labels[counted])) + 1):
+        yield members, integral.weights[members].sum()

@@ -12,7 +12,6 @@ from jaxcar.inference.conditional import (
     Latent,
     condition,
     covariance,
-    gather,
     linearise,
     local,
     predictor,
@@ -26,6 +25,7 @@ from jaxcar.inference.layout import Layout
 from jaxcar.inference.sites import Quadratic, unpack
 from jaxcar.model.latent import LatentModel
 from jaxcar.runtime.programs import Program
+from jaxcar.sparse.operators import gather
 
 _MAX_SOLVES = 4
 
@@ -135,7 +135,7 @@ def _expected_log_joint(
     linear, family = linearise(model, layout, setting), model.family
     nodes = gather(local(layout, mean.nodes), layout.cells)
     value = (linear.design * (site.slope * nodes - site.weight * spread.with_nodes)).sum()
-    value += (site.slope * linear.offset).sum()
+    value += (tilted.site.slope * linear.offset).sum()
     if layout.eliminated:
         eliminated = gather(mean.eliminated, layout.cells)
         value += (linear.scale * (site.slope * eliminated - site.weight * spread.with_eliminated)).sum()

@@ -25,6 +25,8 @@ def doubts(model: LatentModel, approximation: Approximation) -> tuple[str, ...]:
         found.append("The search for the hyperparameters' mode did not converge.")
     if (unsettled := integral.weights @ [not point.settled for point in integral.points]) > 0.01:
         found.append(f"The Laplace approximation did not converge over {unsettled:.0%} of the posterior.")
+    if approximation.breakdowns > 0.02 * len(integral.points):
+        found.append(f"The Laplace approximation broke down at {approximation.breakdowns} integration points.")
     if approximation.design == "importance" and integral.effective_size < min(100, len(integral.points) / 4):
         found.append(
             "The hyperparameters' posterior is too irregular to integrate over: "

@@ -40,6 +40,9 @@ def build_preconditioner(approximation: Approximation) -> Preconditioner:
     integral, cloud = approximation.integral, approximation.cloud
     dimension = cloud.thetas.shape[1]
     centre, covariance = weighted_moments(cloud.thetas, cloud.weights)
+    effective = 4000.0 if approximation.design == "grid" else integral.effective_size
+    # A few dominant points would leave it too narrow to sample with.
+    covariance += approximation.mode.root @ approximation.mode.root.T * dimension / (dimension + effective)
     scales = np.sqrt(np.diag(covariance))
 
     # The regression of the sites on theta, over the posterior.
@@ -52,7 +55,6 @@ def build_preconditioner(approximation: Approximation) -> Preconditioner:
 
     proposal = Mixture.of(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0)))
     if dimension:
-        effective = 4000.0 if approximation.design == "grid" else integral.effective_size
         count = int(np.clip(effective / (dimension * (dimension + 3)), 1, _COMPONENTS))
         thetas = cloud.thetas[resample(cloud.weights, 4000)]
         proposal = fit_mixture(thetas, np.full(4000, 1 / 4000), count, covariance / count, effective)
