@@ -56,7 +56,7 @@ def build_coefficients(design: pd.DataFrame, family: Family, guess: Guess, prior
 
     scaling, joint = np.diag(np.where(latent, 1 / spreads, 1)), (kinds == "default") & ~intercept
     if joint.any():
-        triangle = np.linalg.qr(seen[:, joint] / spreads[joint], mode="r") / np.sqrt(len(seen))
+        triangle = np.asarray(np.linalg.qr(seen[:, joint] / spreads[joint], mode="r")) / np.sqrt(len(seen))
         scaling[np.ix_(joint, joint)] = np.linalg.inv(triangle) * np.sign(triangle.diagonal()) / spreads[joint, None]
     reported = scaling - np.outer(intercept, shifts @ scaling)
 
@@ -116,4 +116,4 @@ def _root_mean_square(values: np.ndarray) -> np.ndarray:
 
 def _log_volume(rows: np.ndarray) -> float:
     """Half the log-determinant of rows @ rows.T."""
-    return float(np.log(np.abs(np.linalg.qr(rows.T, mode="r").diagonal())).sum()) if len(rows) else 0.0
+    return float(np.log(np.abs(np.asarray(np.linalg.qr(rows.T, mode="r")).diagonal())).sum()) if len(rows) else 0.0

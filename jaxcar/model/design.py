@@ -140,7 +140,7 @@ def require_full_rank(design: pd.DataFrame, observed: np.ndarray) -> None:
     if names.empty:
         return
     matrix = matrix - matrix.mean(0) * centred
-    triangle = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0), mode="r"))
     for last in np.flatnonzero(np.abs(triangle.diagonal()) < _COLLINEAR)[:1]:
         weights = np.abs(np.linalg.solve(triangle[:last, :last], triangle[:last, last]))
         partners = first_few(names[:last][weights > 1e-5 * weights.max()])

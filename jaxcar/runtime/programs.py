@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 _REMEMBERED = 24
 # XLA's library kernels and threads suit large arrays. On ours they cost more than plain loops, and take the core that
 # another chain or point is using.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",

@@ -46,7 +46,7 @@ class Problem:
         self.response, self.exposure, self.points = response, exposure, points
         self.kernel, self.adaptive, self.spherical = kernel, adaptive, spherical
         self.used, self.count = used, int(used.sum())
-        self.triangle = np.linalg.qr(design[used] / np.sqrt(self.count), mode="r")
+        self.triangle = np.asarray(np.linalg.qr(design[used] / np.sqrt(self.count), mode="r"))
         self.basis = np.linalg.solve(self.triangle.T, design.T).T
         self.extent = float(np.linalg.norm(np.ptp(points, axis=0)))
         self._radii: dict[int, np.ndarray] = {}
