@@ -133,8 +133,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--sets", type=int, default=200, help="data sets in each study")
     parser.add_argument("--out", type=Path, help="a JSON file for the results")
+    parser.add_argument("--only", nargs=2, metavar=("MODEL", "COUNTS"), help="one study, such as: bym2 rich")
     arguments = parser.parse_args()
     studies = [*((model, regime, False) for model in reversed(TERMS) for regime in EXPECTED), ("bym2", "sparse", True)]
+    if arguments.only:
+        studies = [(*arguments.only, False)]
     # A process for each study, so that the planted error stays in its own.
     with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         results = []

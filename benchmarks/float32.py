@@ -4,7 +4,7 @@
 
 The sampler takes its factor to be exact: the log-determinant enters the hyperparameters' density, and the root sets the
 field's covariance. This measures the error of each in float32, in units of log density, for an intrinsic field with an
-intercept and about one case in each area. Errors well under 0.01 would be harmless.
+intercept and a covariate, as the counts grow. Errors well under 0.01 would be harmless.
 """
 
 import sys
@@ -17,23 +17,26 @@ import pandas as pd
 from jaxcar import Graph, sparse
 
 
-def errors(graph: Graph) -> tuple[float, float]:
-    """The largest errors over a range of precisions: in half the log-determinant, and in the energy of a draw."""
-    (source, target, _), areas, intercept = graph.edges(), np.arange(graph.n), np.full(graph.n, graph.n)
-    rows, cols = np.r_[source, areas, areas, graph.n], np.r_[target, areas, intercept, graph.n]
-    island = np.bincount(graph.component_labels)[graph.component_labels] == 1
-    groups = np.full(graph.n + 1, -1)
-    groups[:-1][~island] = np.unique(graph.component_labels[~island], return_inverse=True)[1]
-    plan, generator = sparse.analyse(rows, cols, graph.n + 1, groups), np.random.default_rng(0)
-    degrees, weights = (
-        np.bincount(np.r_[source, target], minlength=graph.n) + island,
-        generator.exponential(size=graph.n),
-    )
+COUNTS = (1, 1e3, 1e5, 1e7)
 
-    found = []
-    for precision in np.geomspace(1, 100, 5):
-        values = np.r_[np.full(len(source), -precision), precision * degrees + weights, weights, weights.sum() + 0.01]
-        noise, results = generator.normal(size=graph.n + 1), []
+
+def errors(graph: Graph) -> list[float]:
+    """For each mean count, the largest error in half the log-determinant or in the energy of a draw."""
+    (source, target, _), areas, size = graph.edges(), np.arange(graph.n), graph.n + 2
+    intercept, slope = np.full(graph.n, graph.n), np.full(graph.n, graph.n + 1)
+    rows = np.r_[source, areas, areas, areas, graph.n, graph.n, graph.n + 1]
+    cols = np.r_[target, areas, intercept, slope, graph.n, graph.n + 1, graph.n + 1]
+    island = np.bincount(graph.component_labels)[graph.component_labels] == 1
+    groups = np.full(size, -1)
+    groups[: graph.n][~island] = np.unique(graph.component_labels[~island], return_inverse=True)[1]
+    plan, generator = sparse.analyse(rows, cols, size, groups), np.random.default_rng(0)
+    degrees, x = np.bincount(np.r_[source, target], minlength=graph.n) + island, generator.normal(size=graph.n)
+
+    def error(count: float, precision: float) -> float:
+        weights, noise = count * generator.exponential(size=graph.n), generator.normal(size=size)
+        fixed = weights.sum() + 0.01, weights @ x, weights @ x**2 + 0.04
+        values = np.r_[np.full(len(source), -precision), precision * degrees + weights, weights, weights * x, fixed]
+        results = []
         for dtype in (np.float64, np.float32):
             with jax.enable_x64(dtype is np.float64):
                 factor = sparse.cholesky(plan, values.astype(dtype))
@@ -41,16 +44,18 @@ def errors(graph: Graph) -> tuple[float, float]:
                 pivots = np.asarray(factor.tiles, float)[: len(plan.signs)].diagonal(0, 1, 2)
             energy = (np.where(rows == cols, 0.5, 1) * values * draw[rows] * draw[cols]).sum()
             results.append([np.log(pivots).sum(), energy])
-        found.append(np.abs(np.subtract(*results)))
-    return tuple(np.max(found, 0))
+        return np.abs(np.subtract(*results)).max()
+
+    return [np.max([error(count, precision) for precision in np.geomspace(1, 100, 5)]) for count in COUNTS]
 
 
 def main() -> None:
-    print("| map | areas | log-determinant | energy |\n|---|---|---|---|")
+    print("| map | " + " | ".join(f"{count:,.0f}" for count in COUNTS) + " |\n" + "|---" * (len(COUNTS) + 1) + "|")
     for folder in map(Path, sys.argv[1:]):
         ids, pairs = (pd.read_csv(folder / name, dtype=str) for name in ("areas.csv", "edges.csv"))
         graph = Graph.from_edges(pairs.iloc[:, 0], pairs.iloc[:, 1], ids=ids["id"])
-        print(f"| `{folder.name}` | {graph.n:,} | " + " | ".join(f"{error:.1g}" for error in errors(graph)) + " |")
+        cells = ("breaks down" if np.isnan(error) else f"{error:.1g}" for error in errors(graph))
+        print(f"| `{folder.name}` | " + " | ".join(cells) + " |")
 
 
 if __name__ == "__main__":
