@@ -16,7 +16,6 @@ import pandas as pd
 
 from jaxcar import Graph, sparse
 
-
 COUNTS = (1, 1e3, 1e5, 1e7)
 
 
