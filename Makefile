@@ -2,21 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint examples
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --dist loadfile --maxprocesses 4 --ignore tests/test_docs.py
+	$(BIN)/python -m pytest -n auto --dist loadfile --maxprocesses 4 -m "not slow"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-examples: $(VENV)/.dev
-	$(BIN)/python -m pytest tests/test_docs.py
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 	$(BIN)/python notebooks/run.py
 
 $(VENV)/.core: pyproject.toml

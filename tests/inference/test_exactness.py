@@ -63,7 +63,12 @@ def features(fit):
     return np.concatenate([parameters, fit.draws("eta")], 2)
 
 
-@pytest.mark.parametrize("case", CASES)
+QUICK = ("sparse counts", "binary")
+
+
+@pytest.mark.parametrize(
+    "case", [case if case in QUICK else pytest.param(case, marks=pytest.mark.slow) for case in CASES]
+)
 def test_preconditioned_and_plain_nuts_agree(case):
     formula, options = CASES[case]
     data = panel().drop_duplicates("id") if case == "binary" else panel()
