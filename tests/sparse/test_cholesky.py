@@ -86,7 +86,10 @@ def test_derivatives_match_dense_algebra(layout):
         solved = covariance @ vector
         return jnp.array([log_det, jnp.sin(solved).sum(), covariance[rows, cols] @ weights, vector @ solved])
 
-    found, expected = (jax.jit(jax.jacrev(f, (0, 1)))(values, vector) for f in (fast, slow))
+    found = jax.block_until_ready(jax.jit(jax.jacrev(fast, (0, 1)))(values, vector))
+    # One output at a time: batched LAPACK calls side by side can deadlock JAX's thread pool on two cores.
+    gradient = jax.jit(jax.grad(lambda values, vector, output: slow(values, vector)[output], (0, 1)))
+    expected = zip(*(jax.device_get(gradient(values, vector, output)) for output in range(4)), strict=True)
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-7, atol=1e-8)
 
@@ -100,12 +103,13 @@ def test_second_derivatives_and_batches_of_values():
         factor = sparse.cholesky(plan, values + ridge * (rows == cols))
         return factor.log_det() + vector @ factor.solve(vector)
 
-    def slow(ridge):
-        log_det, covariance = dense(rows, cols, values + ridge * (rows == cols), groups)
-        return log_det + vector @ covariance @ vector
+    def curvature(ridge):
+        covariance = np.asarray(dense(rows, cols, values + ridge * (rows == cols), groups)[1])
+        turn = covariance * np.bincount(rows, rows == cols)
+        return 2 * vector @ turn @ turn @ covariance @ vector - np.trace(turn @ turn)
 
-    found, expected = (jax.jit(jax.vmap(jax.hessian(f)))(np.array([0.1, 2.0])) for f in (fast, slow))
-    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    found = np.asarray(jax.jit(jax.vmap(jax.hessian(fast)))(np.array([0.1, 2.0])))
+    np.testing.assert_allclose(found, [curvature(0.1), curvature(2.0)], rtol=1e-8)
 
 
 def test_a_matrix_that_is_not_positive_definite_gives_nan():
