@@ -12,6 +12,8 @@ from jaxcar.runtime import channel, hosts
 from tests.devices import tiny
 from tests.devices.scenes import noted
 
+pytestmark = pytest.mark.slow
+
 PATIENCE = 600
 
 

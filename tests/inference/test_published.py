@@ -129,6 +129,7 @@ def assert_methods_agree(comparison):
     assert (comparison.areas["difference"].abs() < 0.15).mean() > 0.99
 
 
+@pytest.mark.slow
 def test_houston_varying_slopes(shared_data):
     data, graph = read_map(shared_data / "houston")
     formula = "violence ~ z_log_alcohol + z_log_drug + bym2(id) + svc(id, z_log_alcohol, z_log_drug)"
@@ -142,6 +143,7 @@ def test_houston_varying_slopes(shared_data):
     assert (laplace["prob_positive"] - nuts["prob_positive"]).abs().max() < 0.06
 
 
+@pytest.mark.slow
 def test_us_counties_with_withheld_counts(shared_data):
     data, graph = read_map(shared_data / "us_counties")
     options = {"family": "poisson", "exposure": "pop_at_risk_female", "censored_below": 10, "draws": 600}

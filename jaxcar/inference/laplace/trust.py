@@ -12,7 +12,7 @@ _REMEDY = 'Fit the model with method="nuts".'
 _WIDEST = 1.4
 """The standard deviation of eta, in lengths over which the log-likelihood is about quadratic."""
 _MOST_SKEWED_ROW = 0.9
-_MOST_SKEWED_COEFFICIENT = 0.5
+_MOST_SKEWED_COEFFICIENT = 0.75
 
 
 def _skewness(cumulants: np.ndarray) -> np.ndarray:
