@@ -28,7 +28,7 @@ cd data
 as_user=
 if [ "$(id -u)" = 0 ]; then
     as_user="setpriv --reuid=65534 --regid=65534 --clear-groups"
-    if ! $as_user "$work/environment/bin/python" -c 'import jaxcar' 2>/dev/null; then
+    if ! $as_user env "$work/environment/bin/python" -c 'import jaxcar' 2>/dev/null; then
         as_user=
         echo "check.sh: running as root, because setpriv is absent or no other user can run $PYTHON" >&2
     fi
