@@ -149,7 +149,7 @@ def _workbook(path: Path, sheet: str | int | None) -> list[list[Any]]:
         values = []
         valueless: set[str] = set()
         for row in book[name].iter_rows():
-            values.append([_as_shown(cell) for cell in row])
+            values.append([_as_shown(cell.value, cell.number_format) for cell in row])
             stored = (cell for cell in row if cell.value is None and hasattr(cell, "row"))
             valueless.update(cell.coordinate for cell in stored if cell.data_type == "n")
         if valueless:
@@ -164,11 +164,11 @@ def _workbook(path: Path, sheet: str | int | None) -> list[list[Any]]:
     return values
 
 
-def _as_shown(cell: Any) -> Any:
+def _as_shown(value: Any, number_format: str | None) -> Any:
     """A code kept as a number in the format 00000 has the leading zeros that the user sees."""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
-    return cell.value
+    if type(value) is int and number_format and re.fullmatch("00+", number_format):
+        return str(value).zfill(len(number_format))
+    return value
 
 
 def _old_workbook(path: Path, sheet: str | int | None) -> list[list[Any]]:
@@ -179,9 +179,12 @@ def _old_workbook(path: Path, sheet: str | int | None) -> list[list[Any]]:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
+            style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+            return _as_shown(int(cell.value), style and style.format_str)
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    book = xlrd.open_workbook(file_contents=path.read_bytes(), logfile=io.StringIO())
+    book = xlrd.open_workbook(file_contents=path.read_bytes(), logfile=io.StringIO(), formatting_info=True)
     pages = [page for page in book.sheets() if not page.visibility]
     visible = {page.name: _substance(map(page.row_values, range(page.nrows))) for page in pages}
     page = book.sheet_by_name(_choose_sheet(book.sheet_names(), visible, sheet))

@@ -16,7 +16,8 @@ _SAMPLE = 1000  # rows that show what the body of a table looks like
 _LABEL = re.compile(
     r"(?i)(?:(?:data )?sources?|(?:foot)?notes?|quelle|fuente|fonte|bron|notas?|exported|generated)\s*:"
 )
-_REMARK = re.compile(r"---|```|[#*†]+ |©|\(\d+ rows?( affected)?\)|[^:]*: |(?:\S+ +){5}")
+_MARK = re.compile(r"---|```|[#*†]+ |©|\(\d+ rows?( affected)?\)")
+_REMARK = re.compile(rf"{_MARK.pattern}|[^:]*: |(?:\S+ +){{5}}")
 _TOTAL = re.compile(
     r"(?i)(?:(?:grand )?totals?|total general|totale|totaal|sum|summe|(?:ins)?gesamt|итого|合計|合计):?"
 )
@@ -117,6 +118,15 @@ def _find_end(rows: list[list[str]], lines: list[int], heading: list[str]) -> in
             end = at
         elif len(cells) > 1 or is_number(cells[0]):
             break
+    if end < len(rows) and lines[end] == lines[end - 1] + 1:
+        # Straight under the data, plain words could also be an area's long name with nothing beside it.
+        first = next(iter(_filled(rows[end]).values()))
+        if not (_LABEL.match(first) or _MARK.match(first)):
+            warnings.warn(
+                f"Line {lines[end]} ({first[:80]!r}) was taken for a footnote, and left out. If it is data, move it "
+                f"above the last full row; if not, skip=[{lines[end]}] confirms it.",
+                stacklevel=5,
+            )
     if end > 1 and width > 1:
         column, label = next(iter(_filled(rows[end - 1]).items()))
         if _TOTAL.fullmatch(label) and sum(row[column : column + 1] == [rows[end - 1][column]] for row in rows) == 1:

@@ -1,6 +1,7 @@
 """One reader for tables as people save them."""
 
 import os
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -45,7 +46,7 @@ def read_table(
         columns: read only these, with those in `numeric` and `text` and any geometry. Faults elsewhere are ignored.
         numeric: columns that must hold numbers.
         text: columns to keep as text. A column called "id" and codes with leading zeros always are.
-        missing: more cells to read as blank, such as "Suppressed".
+        missing: more cells to read as blank, such as "Suppressed" or "-999".
         encoding: the code page of a file that is not Unicode.
         delimiter: the character between fields.
         decimal: the decimal mark, "." or ",". The other separates thousands.
@@ -126,12 +127,13 @@ def convert(
     for name, at in chosen.items():
         column = words.get(at)
         if column is None:
-            values = body.iloc[:, at].reset_index(drop=True)
+            values = _blank_codes(body.iloc[:, at].reset_index(drop=True), missing)
             values = _as_text(values) if name in literal else values
         elif name in literal or (column.is_code and name not in numeric):
             values = column.text(literal=name in literal)
         elif column.readings and (at not in stored or "." in column.readings):
             values = column.numbers("." if at in stored else decimal, evidence, cells.delimiter if cells else ",")
+            values = _blank_codes(values, missing)
         elif (found := column.booleans()) is not None or (found := column.dates(date_format)) is not None:
             values = found
         else:
@@ -149,7 +151,9 @@ def convert(
 
 
 def _listed(names: Iterable[str] | None) -> list[str]:
-    return [names] if isinstance(names, str) else [str(name) for name in (() if names is None else names)]
+    if names is None:
+        return []
+    return [str(name) for name in names] if pd.api.types.is_list_like(names) else [str(names)]
 
 
 def _choose(source: Source, columns: list[str] | None, named: list[str]) -> dict[str, int]:
@@ -166,6 +170,14 @@ def _choose(source: Source, columns: list[str] | None, named: list[str]) -> dict
     rest = names if columns is None else [clean_name(geometry)] * (geometry is not None)
     chosen |= {name: names.index(name) for name in rest if names.index(name) not in chosen.values()}
     return chosen if columns is not None else dict(sorted(chosen.items(), key=lambda item: item[1]))
+
+
+def _blank_codes(values: pd.Series, missing: list[str]) -> pd.Series:
+    """A code such as -999 is blank also where the file stores it as a number, or writes it -999.0."""
+    for word in missing if values.dtype.kind in "iuf" else ():
+        if re.fullmatch(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?", word.strip()):  # "00" is a label, and must not blank 0
+            values = values.mask(values.notna() & (values == float(word)))
+    return values
 
 
 def _as_text(values: pd.Series) -> pd.Series:

@@ -1,6 +1,7 @@
 import gzip
 import json
 import zipfile
+from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -102,6 +103,26 @@ def test_cells_without_a_number_are_not_read_as_blank(tmp_path, cell, message):
     workbook(tmp_path / "a.xlsx", Data=[["id", "y"], ["a", 1], ["b", cell]])
     with pytest.raises(InputError, match=message):
         read_table(tmp_path / "a.xlsx", numeric=["y"])
+
+
+def test_an_old_workbook(tmp_path):
+    # Written with xlwt. Sheets: notes, a hidden copy, and TABLE under a title, with ids as numbers in the format 00000.
+    path = Path(__file__).with_name("areas.xls")
+    table = read_table(path, missing=["#DIV/0!"])
+    assert_is_the_table(table)
+    assert table["day"].tolist() == [pd.Timestamp(2020, 2, 1), pd.Timestamp(2020, 3, 4)]
+    assert table["urban"].tolist() == [True, False]
+    with pytest.raises(InputError, match=r"'x' holds '#DIV/0!' \(line 5"):
+        read_table(path, numeric=["x"])
+    (tmp_path / "cut.xls").write_bytes(path.read_bytes()[:1500])
+    with pytest.raises(InputError, match="Export it again"):
+        read_table(tmp_path / "cut.xls")
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "gpkg", "shp"])
+def test_a_code_for_blank_matches_stored_numbers(tmp_path, suffix):
+    table = read_table(save(tmp_path / f"areas.{suffix}"), missing=["Suppressed", "1500", "1.125"])
+    np.testing.assert_array_equal(table[["cases", "x"]], [[3, np.nan], [np.nan, np.nan]])
 
 
 def test_layers(tmp_path):

@@ -202,3 +202,17 @@ def test_damaged_files_raise_only_input_error(read):
         except InputError:
             refused += 1
     assert 0 < refused < FUZZ_ROUNDS
+
+
+def test_a_code_for_blank_matches_however_it_is_written(read):
+    for missing in (["-999"], -999):
+        np.testing.assert_array_equal(read("id,x\na,-999.00\nb,1.5\n", missing=missing)["x"], [np.nan, 1.5])
+    assert read("id,x\na,0\n", missing=["00"])["x"][0] == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("last", ["Royal Borough of Kensington and Chelsea,,,", "Ward 3: North,,,", "New York"])
+def test_a_footnote_that_could_be_an_area_is_left_out_aloud(read, last):
+    with pytest.warns(UserWarning, match=r"Line 5 .* footnote.*skip=\[5\]"):
+        pd.testing.assert_frame_equal(read(CLEAN + last), TABLE)
+    pd.testing.assert_frame_equal(read(CLEAN + last, skip=[5]), TABLE)
