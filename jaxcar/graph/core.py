@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jaxcar.errors import InputError, first_few
 from jaxcar.graph import weights as matrices
-from jaxcar.graph.ids import distinct_ids, locate
+from jaxcar.graph.ids import distinct_ids, locate, spell
 from jaxcar.services import service
 
 
@@ -37,6 +37,14 @@ class Graph:
             if matrix.shape[1] == len(ids) and not isinstance(matrix.columns, pd.RangeIndex):
                 columns = distinct_ids(matrix.columns, "The matrix's header")
                 matrix = matrix.iloc[:, locate(columns, ids, "The matrix's index", "its header")]
+        elif isinstance(matrix, pd.DataFrame) and not isinstance(matrix.index, pd.RangeIndex):
+            ids = distinct_ids(ids)
+            labels, given = spell(matrix.index.to_flat_index()), spell(ids)
+            if set(labels) == set(given) and list(labels) != list(given):
+                raise InputError(
+                    f"The matrix labels its rows with the same ids as ids=, in another order: {first_few(labels)}. "
+                    "Leave out ids= to go by the labels, or pass matrix.to_numpy() to go by position."
+                )
         return cls(matrix, ids)
 
     @classmethod

@@ -115,6 +115,15 @@ def test_bad_files(read, content, ids, message):
         read(content, ids)
 
 
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [("a.gwt", "1 3 1.5\n3 1 1.5\n2 3 1.5\n3 2 1.5\n", "first line.* is a link"), ("a.gal", "\n", "empty")],
+)
+def test_a_file_without_its_header(read, name, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content, name=name)
+
+
 def random_graph(rng, weighted):
     n = int(rng.integers(1, 12))
     matrix = (rng.random((n, n)) < rng.choice([0, 0.1, 0.5])) * (1 - np.eye(n))

@@ -196,3 +196,10 @@ def test_link_islands_by_pairs_and_coordinates():
     assert g6().link_islands(places) == g6().link_islands(places[["x", "y"]].to_numpy()[::-1]) == linked
     with pytest.raises(InputError, match=r"lacks.*'f'"):
         g6().link_islands(places[1:])
+
+
+def test_ids_never_relabel_a_labelled_matrix_with_its_own_ids():
+    matrix = pd.DataFrame([[0, 1, 0], [1, 0, 0], [0, 0, 0]], list("abc"), list("abc"))
+    with pytest.raises(InputError, match="another order"):
+        Graph.from_sparse(matrix, list("cba"))
+    assert [Graph.from_sparse(matrix, list(ids)).islands[0] for ids in ("abc", "xyz")] == ["c", "z"]

@@ -41,6 +41,8 @@ def read(
         if format != "edges" and not first_bytes(file).startswith((b"PK", b"PAR1", b"\xd0\xcf")):
             text, unknown_encoding = decode(file.read_bytes(), encoding)
             text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+            if not text.strip():
+                raise InputError("the file is empty. Export it again.")
             format = format or _detect(text, _EXTENSIONS.get(file.suffix.lower()))
             if format in _READERS:
                 links = _READERS[format](text, weights)

@@ -28,6 +28,8 @@ def read(
 ) -> tuple[sparse.csr_array, pd.Index]:
     if read_typed(file, None, encoding) is not None:
         source = load(file, encoding)
+        if getattr(source.body, "active_geometry_name", None) and not _named_ends(source.names):
+            raise InputError("this is a map, not a list of neighbours. Use Graph.from_geodataframe for polygons.")
     else:
         cells = read_cells(file, encoding)
         header = _find_header(cells, ids)

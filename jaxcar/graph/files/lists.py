@@ -9,13 +9,14 @@ from scipy import sparse
 from jaxcar.errors import InputError, first_few
 from jaxcar.graph.files.nodes import Links, whole_number
 from jaxcar.graph.ids import locate, spell
+from jaxcar.io.numbers import is_number
 
 _WEIGHTS = "jaxcar_weights"  # in a GWT header, where the map's name goes: the values are weights, not distances
 
 
 def read_gal(text: str, weights: bool | None) -> Links:
-    n, _, body = _header(text)
-    return _records(body.split(), n, has_ids=True)
+    header, body = _header(text)
+    return _records(body.split(), _count(header), has_ids=True)
 
 
 def read_inla(text: str, weights: bool | None) -> Links:
@@ -25,7 +26,10 @@ def read_inla(text: str, weights: bool | None) -> Links:
 
 
 def read_gwt(text: str, weights: bool | None) -> Links:
-    n, header, body = _header(text)
+    header, body = _header(text)
+    if len(header) == 3 and is_number(header[2]):
+        raise InputError(f"the first line, {' '.join(header)[:60]!r}, is a link. Put the number of areas above it.")
+    n = _count(header)
     for line in body.split("\n"):
         if len(line.split()) not in (0, 3):
             raise InputError(f"each line of a GWT file holds two ids and a value, but one is {line[:60]!r}.")
@@ -45,11 +49,15 @@ def read_gwt(text: str, weights: bool | None) -> Links:
     return Links(pd.Index(labels, dtype=str), rows, cols, values, n, has_ids=True)
 
 
-def _header(text: str) -> tuple[int, list[str], str]:
-    """The header is the count alone, or a flag, the count, the map's name and its id column."""
+def _header(text: str) -> tuple[list[str], str]:
+    """The fields of the first line that is no comment, and the rest of the file."""
     line, _, body = re.sub(r"\A(?:\s*+#.*+)*+\s*", "", text).partition("\n")
-    fields = line.split() or [""]
-    return whole_number(fields[min(1, len(fields) - 1)], "the header's count of areas"), fields, body
+    return line.split() or [""], body
+
+
+def _count(header: list[str]) -> int:
+    """The header is the count alone, or a flag, the count, the map's name and its id column."""
+    return whole_number(header[min(1, len(header) - 1)], "the header's count of areas")
 
 
 def _records(words: list[str], n: int, has_ids: bool) -> Links:
