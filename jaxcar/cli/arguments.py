@@ -155,7 +155,7 @@ def _areas(parser: argparse.ArgumentParser) -> None:
 def _table(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading DATA (a message asks for these when the file leaves doubt)").add_argument
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1252")
-    add("--delimiter", metavar="CHAR", type=_delimiter, help="the character between fields, or 'tab'")
+    add("--delimiter", metavar="CHAR", help="the character between fields, or 'tab'")
     add("--decimal", metavar="MARK", choices=[".", ","], help="the decimal mark: '.' or ','")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     add("--header", metavar="LINE", type=int, help="the line with the column names, from 1")
@@ -178,10 +178,6 @@ def _number_or_name(text: str) -> float | str:
         return float(text) if math.isfinite(float(text)) else text
     except ValueError:
         return text
-
-
-def _delimiter(text: str) -> str:
-    return "\t" if text in ("tab", r"\t") else text
 
 
 def _path(text: str) -> Path:

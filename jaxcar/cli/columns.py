@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 from formulaic import Formula
-from formulaic.errors import FormulaicError
 
 from jaxcar.errors import InputError
 from jaxcar.io import match_columns
@@ -67,7 +66,8 @@ def _in_formula(formula: str, header: list[str]) -> Columns:
 def _names(text: str, header: list[str]) -> dict[str, set[Use]]:
     try:
         formula = Formula(text)
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        raise InputError(f"Cannot read {text!r} in the formula: {str(error).splitlines()[0]}") from None
+    except Exception as error:  # on some malformed text the parser fails with whatever comes to hand
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"Cannot read {text!r} in the formula: {reason}") from None
     # The header decides whether a name such as `type` or `scale` is a column or a function.
     return column_uses(formula, Table(pd.DataFrame(index=[0], columns=[*header, *map(str.lower, header)])))

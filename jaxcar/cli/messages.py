@@ -14,6 +14,7 @@ _OPTIONS = (
 )
 _VALUE = r"""'[^']*'|"[^"]*"|-?\d+(?:\.\d+)?"""
 _PHRASES = {
+    "Graph.from_geodataframe for": "--map for",
     "graph.symmetrize(binary=True)": "--symmetrize binary",
     "graph.symmetrize()": "--symmetrize mean",
     "give jaxcar.fit the limit": "give the limit",
