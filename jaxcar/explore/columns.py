@@ -1,12 +1,14 @@
 """Checks shared by the exploratory tools."""
 
 from collections.abc import Collection, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcar.errors import InputError, first_few
+from jaxcar.model.table import Table, as_numbers
 
 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
@@ -21,37 +23,24 @@ def require_number(name: str, value: Any, remedy: str, low: float, high: float =
 
 
 def column(data: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """A column, or a level of the index with that name."""
-    if not isinstance(data, pd.DataFrame):
-        raise InputError(f"data must be a DataFrame, not {type(data).__name__}.")
+    """A column or a level of the index, found as `jaxcar.fit` finds it, but on the data's own index."""
     if not isinstance(name, Hashable):
         raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
-    if name in data.columns:
-        if data[name].ndim > 1:
-            raise InputError(f"The data has several columns named {name!r}. Rename all but one.")
-        return data[name]
-    if name is not None and name in data.index.names:
-        return pd.Series(data.index.get_level_values(name), data.index, name=name)
-    raise InputError(f"The data has no column {name!r}. Set {role}= to one of {first_few(data.columns, 20)}.")
+    return Table(data).column(name, f"{role}=").set_axis(data.index)
+
+
+def forbid(index: pd.Index, rows: Any, fault: str, remedy: str) -> None:
+    """Raise if any row has the fault, naming the first few by their labels."""
+    if np.any(rows):
+        raise InputError(f"{fault} at {first_few(index[rows])}. {remedy}")
 
 
 def numbers(values: pd.Series, what: str, *, blanks: bool = False, negatives: bool = True) -> np.ndarray:
     """Finite numbers in float64, with NaN for blanks where those are allowed."""
-    if values.dtype.kind not in "biuf":
-        values = values.astype(object)
-        text = pd.to_numeric(values, errors="coerce").isna() & values.notna()
-        if text.any():
-            raise InputError(f"{what} must hold numbers, but has {first_few(values[text].unique())}. Correct those.")
-        values = pd.to_numeric(values)
-    array = values.to_numpy(np.float64, na_value=np.nan)
-    faults = {
-        "infinite": np.isinf(array),
-        "blank": np.isnan(array) & (not blanks),
-        "negative": (array < 0) & (not negatives),
-    }
-    for fault, rows in faults.items():
-        if rows.any():
-            raise InputError(f"{what} is {fault} at {first_few(values.index[rows])}. Correct or remove those rows.")
+    refuse, remedy = partial(forbid, values.index), "Correct or remove those rows."
+    array = as_numbers(values, what, remedy, refuse)
+    refuse(np.isnan(array) & (not blanks), f"{what} is blank", remedy)
+    refuse((array < 0) & (not negatives), f"{what} is negative", remedy)
     return array
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import gammainccinv, gammaincinv
 
 from jaxcar.errors import InputError, first_few
-from jaxcar.explore.columns import column, numbers, numeric_column, require_exposure, require_number
+from jaxcar.explore.columns import column, forbid, numbers, numeric_column, require_exposure, require_number
 
 
 def expected_counts(
@@ -52,8 +52,7 @@ def expected_counts(
 
 def _labels(data: pd.DataFrame, name: str, role: str) -> pd.Index:
     values = column(data, name, role)
-    if values.isna().any():
-        raise InputError(f"Column {name!r} is blank at {first_few(data.index[values.isna()])}. Fill those rows in.")
+    forbid(data.index, values.isna(), f"Column {name!r} is blank", "Fill those rows in.")
     return pd.Index(values)
 
 

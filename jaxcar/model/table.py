@@ -2,7 +2,7 @@
 
 import difflib
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -58,9 +58,10 @@ class Table:
         label = self.label(name)
         if label is None:
             names = [str(each) for each in self._names]
+            hint = " In a formula, put a name with spaces in `backticks`." * any(" " in each for each in names)
             raise InputError(
                 f"{user} names the column {name!r}, which the data lacks.{nearest(str(name), names)} "
-                f"The columns are {first_few(names, 20)}. In a formula, put a name with spaces in `backticks`."
+                f"The columns are {first_few(names, 20)}.{hint}"
             )
         found = self.data[label] if label in self.data.columns else self.data.index.get_level_values(label)
         if found.ndim > 1:
@@ -85,18 +86,7 @@ class Table:
 
     def numbers(self, name: Hashable, user: str, remedy: str) -> np.ndarray:
         """A column in float64, with NaN for blanks. The remedy is for text."""
-        values = self.column(name, user)
-        if values.dtype.kind in "cmM" or isinstance(values.dtype, pd.PeriodDtype):
-            raise InputError(f"Column {name!r} holds {values.dtype} values. Convert them to real numbers.")
-        if values.dtype.kind in "biuf":
-            numbers = values.to_numpy(np.float64, na_value=np.nan, copy=True)
-        else:
-            codes, distinct = pd.factorize(values)
-            numbers = np.array([*map(_number, distinct), np.nan])[codes]
-            text = np.isnan(numbers) & (codes >= 0)
-            self.forbid(text, f"Column {name!r} has text such as {first_few(values[text].unique(), 3)}", remedy)
-        self.forbid(np.isinf(numbers), f"Column {name!r} is infinite", "Correct those values.")
-        return numbers
+        return as_numbers(self.column(name, user), f"Column {name!r}", remedy, self.forbid)
 
     def forbid(self, rows: Any, fault: str, remedy: str) -> None:
         """Raise if any row has the fault, naming the first few by their labels and ids."""
@@ -110,6 +100,21 @@ class Table:
             ids = self.data[label].iloc[found[:6]]
             place += f" ({label} {first_few(ids)})" if ids.notna().any() else ""
         raise InputError(f"{fault} in {place}. {remedy}")
+
+
+def as_numbers(values: pd.Series, what: str, remedy: str, forbid: Callable[[Any, str, str], None]) -> np.ndarray:
+    """Finite numbers in float64, with NaN for blanks. `forbid` names the faulty rows, as `Table.forbid` does."""
+    if values.dtype.kind in "cmM" or isinstance(values.dtype, pd.PeriodDtype):
+        raise InputError(f"{what} holds {values.dtype} values. Convert them to real numbers.")
+    if values.dtype.kind in "biuf":
+        numbers = values.to_numpy(np.float64, na_value=np.nan, copy=True)
+    else:
+        codes, distinct = pd.factorize(values)
+        numbers = np.array([*map(_number, distinct), np.nan])[codes]
+        text = np.isnan(numbers) & (codes >= 0)
+        forbid(text, f"{what} has text such as {first_few(values[text].unique(), 3)}", remedy)
+    forbid(np.isinf(numbers), f"{what} is infinite", "Correct those values.")
+    return numbers
 
 
 def _number(value: Any) -> float:

@@ -184,7 +184,7 @@ def test_collinearity(sites):
     ("changes", "options", "message"),
     [
         ({}, {"kernel": "box"}, "kernel is 'box'"),
-        ({}, {"coords": ("X", "north")}, "no column 'north'"),
+        ({}, {"coords": ("X", "north")}, "coords= names the column 'north'"),
         ({}, {"coords": "XY"}, "two columns"),
         ({}, {"bandwidth": 5000}, "adaptive=False"),
         ({}, {"bandwidth": -1, "adaptive": False}, "positive distance"),

@@ -49,6 +49,7 @@ def test_external_standardisation(strata, rates, dtype):
         ({"age": [None, "old", "old", "young"]}, {"cases": "cases", "strata": "age"}, "'age' is blank at 0"),
         ({"cases": [1, np.nan, 1, 1]}, {"cases": "cases"}, "'cases' is blank at 1"),
         ({"people": [0, 5, 5, 0]}, {"cases": "cases", "strata": "age"}, "'people' is zero at 0, 3"),
+        ({"id": ["b", "b", " ", "a"]}, {"rates": 0.1}, "'id' is blank at 2"),
         ({"people": -1}, {"rates": 0.1}, "negative"),
     ],
 )

@@ -148,7 +148,7 @@ def test_peak_at_a_bound_warns():
     ("changes", "options", "message"),
     [
         ({}, {"kind": "error"}, "kind is 'error'"),
-        ({}, {"id": "area"}, "no column 'area'"),
+        ({}, {"id": "area"}, "id= names the column 'area'"),
         ({}, {"graph": None}, "no graph"),
         ({}, {"graph": jc.Graph.from_sparse(MATRICES["nearest"], IDS)}, "symmetrize"),
         ({}, {"graph": jc.Graph.from_sparse(np.zeros((SIZE, SIZE)), IDS)}, "No two"),
@@ -163,6 +163,12 @@ def test_bad_input(changes, options, message):
     options = {"graph": jc.Graph.from_sparse(MATRICES["binary"], IDS), **options}
     with pytest.raises(jc.InputError, match=message):
         jc.spatial_regression("y ~ x", simulate(MATRICES["binary"], 0.5).assign(**changes), **options)
+
+
+def test_polygons_with_ids_in_one_level_of_the_index():
+    areas = jc.datasets.load("columbus")
+    flat, nested = (jc.spatial_regression("CRIME ~ INC", each) for each in (areas, areas.set_index(["CP", "id"])))
+    assert nested.rho == flat.rho
 
 
 # spatialreg's reference pages: coefficients and rho, their standard errors, sigma2 and the log-likelihood.

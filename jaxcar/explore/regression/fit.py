@@ -34,7 +34,7 @@ def spatial_regression(
     if graph is None:
         if getattr(data, "active_geometry_name", None) is None:
             raise InputError("There is no graph. Pass one, or pass a GeoDataFrame of polygons as the data.")
-        graph = Graph.from_geodataframe(data, id if id in data.columns else None)
+        graph = Graph.from_geodataframe(data, id)
     order, links = area_weights(graph, ids, id)
     if kind == "car":
         graph.edges()  # refuses asymmetric weights, and names the remedy
