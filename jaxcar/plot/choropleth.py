@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
 from matplotlib.patches import Patch
 
-from jaxcar.plot.scales import Scale, number
+from jaxcar.plot.scales import Scale, tick_labels
 
 _MISSING = {"facecolor": "#bdbdbd", "edgecolor": "#636363", "hatch": "////"}
 _WIDE = 1.25
@@ -65,7 +65,9 @@ def draw(
     if not known.all():
         keys.append(Patch(label="no data", linewidth=0.5, **_MISSING))  # type: ignore[arg-type]
     if not scale.classes:
-        ends = ("neither", "min", "max", "both")[np.any(values < low) + 2 * np.any(values > high)]
+        # An end that was computed from a value may miss it by rounding.
+        under, over = (np.any(side > 1e-12 * abs(end)) for side, end in ((low - values, low), (values - high, high)))
+        ends = ("neither", "min", "max", "both")[under + 2 * over]
         inset = ax.inset_axes((0.25, -0.1, 0.5, 0.05) if wide else (1.04, 0.2, 0.04, 0.6))
         bar = ax.figure.colorbar(
             ScalarMappable(scale.norm, colours), cax=inset, location="bottom" if wide else "right", extend=ends
@@ -74,7 +76,7 @@ def draw(
         bar.minorticks_off()
         bar.outline.set_linewidth(0.5)  # type: ignore[operator]
         if scale.ticks is not None:
-            bar.set_ticks(scale.ticks, labels=[number(tick, 4 if _close(scale.ticks) else 3) for tick in scale.ticks])
+            bar.set_ticks(scale.ticks, labels=tick_labels(scale.ticks))
     if keys:
         below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": len(keys)}
         if not scale.classes:
@@ -82,10 +84,6 @@ def draw(
         beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5 if scale.classes else 0.1)}
         ax.legend(handles=keys, title=label if scale.classes else None, frameon=False, **(below if wide else beside))
     return ax
-
-
-def _close(ticks: list[float]) -> bool:
-    return len({number(tick) for tick in ticks}) < len(ticks)
 
 
 def _is_geographic(shapes: GeoSeries) -> bool:

@@ -56,7 +56,12 @@ def plot_trace(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = 
 
 
 def plot_methods(comparison: MethodComparison, *, ax: Axes | None = None) -> Axes:
-    """Laplace against NUTS: differences of means across, ratios of standard deviations up. Agreement is (0, 1)."""
+    """Laplace against NUTS: differences of means across, ratios of standard deviations up. Agreement is (0, 1).
+
+    `comparison` comes from `jaxcar.compare_methods`, and `comparison.plot()` draws the same.
+    """
+    if not isinstance(comparison, MethodComparison):
+        raise InputError(f"plot_methods takes the result of jaxcar.compare_methods, not {type(comparison).__name__}.")
     ax = ax or pyplot.subplots(figsize=(8, 4.8), layout="constrained")[1]
     areas, parameters = comparison.areas, comparison.parameters
     ax.add_patch(Rectangle((-0.1, 0.9), 0.2, 0.2, color="#ececec", zorder=0, label="within 0.1 sd and 10%"))

@@ -1,6 +1,8 @@
 """Colour scales. All can be told apart with the common kinds of colour blindness."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,6 +15,7 @@ from jaxcar.errors import InputError
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"
 
 _MANY_AREAS = 200
+_TICK_ROOM, _BARE = 0.18, 0.4  # shares of a colour bar: the least and the most between two ticks
 
 Limits = tuple[float, float] | None
 
@@ -49,11 +52,34 @@ def diverging(values: np.ndarray, centre: float, log: bool, limits: Limits) -> S
         gap = 0.4 * (round_values[1] - round_values[0])
         ticks = [t for t in round_values if below <= t - centre <= above and abs(t - centre) > gap]
         return Scale(colours, Normalize(centre + below, centre + above), sorted([*ticks, centre]))
-    low, high = centre * np.exp([below, above])
-    # Even steps, each rounded as far as leaves it near its place.
-    exact = centre * np.exp(reach * np.array([-0.9, -0.45, 0.45, 0.9]))
-    ticks = [round(float(tick), -int(np.floor(np.log10(tick * min(0.15 * reach, 1))))) for tick in exact]
-    return Scale(colours, LogNorm(low, high), sorted({centre, *(tick for tick in ticks if low <= tick <= high)}))
+    low, high = ends if limits is not None else centre * np.exp([below, above])
+    return Scale(colours, LogNorm(low, high), _ratio_ticks(low, high, centre))
+
+
+def _ratio_ticks(low: float, high: float, centre: float) -> list[float]:
+    """The centre, then the roundest numbers that have room, until no long stretch of the bar is bare."""
+
+    def place(value: Any) -> Any:
+        return np.log(np.divide(value, low)) / np.log(high / low)
+
+    ticks = [centre]
+    for candidates in _round_numbers(low, high):
+        for tick in sorted(candidates.tolist(), key=lambda tick: abs(np.log(tick / centre))):
+            if low <= tick <= high and np.abs(place(ticks) - place(tick)).min() > _TICK_ROOM:
+                ticks.append(tick)
+        if np.diff([-_BARE / 2, *np.sort(place(ticks)), 1 + _BARE / 2]).max() <= _BARE:
+            break
+    return sorted(ticks)
+
+
+def _round_numbers(low: float, high: float) -> Iterator[np.ndarray]:
+    """Numbers around an interval, in batches from the roundest."""
+    powers = range(int(np.floor(np.log10(low))), int(np.floor(np.log10(high))) + 1)
+    for digits in ((1,), (2, 5), (3,), (1.5, 4, 6, 7, 8, 9)):
+        yield np.array([float(f"{digit}e{power}") for power in powers for digit in digits])
+    for decimals in range(1 - powers[-1], 14 - powers[-1]):
+        for step in np.array([5, 1]) * 10.0**-decimals:
+            yield np.round(step * np.arange(np.floor(low / step), high / step + 1).clip(1), decimals)
 
 
 def probability() -> Scale:
@@ -71,6 +97,13 @@ def significance(reference: float) -> Scale:
 def number(value: float, digits: int = 3) -> str:
     text = np.format_float_positional(value, digits, fractional=False, trim="-")
     return (text if len(text) < 10 else f"{value:.{digits}g}").replace("-", "\N{MINUS SIGN}")
+
+
+def tick_labels(ticks: list[float]) -> list[str]:
+    """With digits enough that rounding moves no label from its place."""
+    slack = 0.005 * (np.ptp(ticks) or abs(ticks[0]))
+    digits = next(d for d in range(3, 18) if all(abs(float(f"{tick:.{d}g}") - tick) <= slack for tick in ticks))
+    return [number(tick, digits) for tick in ticks]
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:

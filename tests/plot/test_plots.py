@@ -63,6 +63,31 @@ def test_limits_keep_white_at_the_reference():
     assert ax.get_aspect() == 1
 
 
+@pytest.mark.parametrize(
+    ("values", "options", "labels"),
+    [
+        ([0.5, 2.87], {"reference": 1, "log": True}, "0.5 1 2"),
+        ([0.9, 1.2], {"reference": 1, "log": True, "limits": (0.5, 2)}, "0.5 0.7 1 1.5 2"),
+        ([0.005, 70], {"reference": 1, "log": True}, "0.01 0.1 1 10 100"),
+        ([0.998, 1.0115], {"reference": 1, "log": True}, "0.99 0.995 1 1.005 1.01"),
+        ([1000, 1011], {"reference": 1000}, "990 995 1000 1005 1010"),
+    ],
+)
+def test_ticks_are_round_and_labelled_truly(values, options, labels):
+    bar = jc.plot.plot_values(pd.Series(values, ["a", "b"]), squares(pd.Index(["a", "b"])), **options).child_axes[0]
+    assert " ".join(text.get_text() for text in bar.get_yticklabels()) == labels
+
+
+def test_the_bar_has_an_arrow_only_where_values_pass_its_end():
+    def arrows(top, **options):
+        values = pd.Series([1, top], ["a", "b"])
+        ax = jc.plot.plot_values(values, squares(values.index), reference=1, log=True, **options)
+        return len(ax.child_axes[0].patches)
+
+    assert arrows(5) == 0  # exp(log(5)) is just under 5
+    assert arrows(5, limits=(0.5, 2)) == 1
+
+
 def test_a_gaussian_map_may_be_negative_and_is_centred_on_the_mean():
     fit = rows_fit(Gaussian.of([-3, -1, 1]), [-3, -1, 1], 0.1, parameter=1.0, areas=list("abc"))
     assert pixel(fit.plot_map(geometry=squares(pd.Index(list("abc")))), 1).min() > 240
@@ -180,3 +205,5 @@ def test_the_plot_of_methods_shows_every_row_and_parameter(fit):
     ax = comparison.plot()
     assert_allclose(ax.collections[0].get_offsets(), comparison.areas[["difference", "sd_ratio"]])
     assert set(fit.summary().index) < set(legend(ax))
+    with pytest.raises(jc.InputError, match="compare_methods"):
+        jc.plot.plot_methods(fit)
