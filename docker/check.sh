@@ -4,6 +4,18 @@
 set -eu
 
 root=$(cd "$(dirname "$0")/.." && pwd)
+unprivileged="setpriv --reuid=65534 --regid=65534 --clear-groups"
+
+# Root's own Python, such as pyenv's under /root, may be closed to other users. The system's then serves.
+suits() {
+    $unprivileged env "$1" -I -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
+}
+if [ -z "${PYTHON:-}" ] && [ "$(id -u)" = 0 ]; then
+    own=$(python3 -c 'import sys; print(sys.executable)')
+    if ! suits "$own" && suits /usr/bin/python3; then
+        PYTHON=/usr/bin/python3
+    fi
+fi
 PYTHON=$("${PYTHON:-python3}" -c 'import sys; print(sys.executable)')
 export PYTHON
 unset PYTHONPATH
@@ -27,7 +39,7 @@ chmod 777 data cache tmp
 cd data
 as_user=
 if [ "$(id -u)" = 0 ]; then
-    as_user="setpriv --reuid=65534 --regid=65534 --clear-groups"
+    as_user=$unprivileged
     if ! $as_user env "$work/environment/bin/python" -c 'import jaxcar' 2>/dev/null; then
         as_user=
         echo "check.sh: running as root, because setpriv is absent or no other user can run $PYTHON" >&2
