@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcar.errors import InputError, first_few
-from jaxcar.model.expressions import Use, evaluate
+from jaxcar.model.expressions import TESTED, Use, evaluate
 from jaxcar.model.syntax import parse
 from jaxcar.model.table import Table
 from jaxcar.model.terms import KINDS
@@ -16,6 +16,8 @@ INTERCEPT = "Intercept"
 _NUMBER = r"\s*[-+]?[$€£]?(?:\d[\d,. ]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*%?\s*"
 _COLLINEAR = 1e-7
 """The share of a column that the earlier ones must leave unexplained."""
+_ARITHMETIC = {Use.VALUE, Use.CONDITION}
+"""With no other use a column can be floats. Integers overflow silently, and True + True is True."""
 _WITHHELD = (
     "If these are counts withheld for being small, make them blank and give jaxcar.fit the limit as censored_below=. "
     "Otherwise correct them or make them blank; for outcomes in words, write a response such as I(y == 'yes')."
@@ -42,9 +44,11 @@ def response_values(text: str, table: Table) -> pd.Series:
     def prepare(table: Table, name: str, uses: set[Use]) -> pd.Series:
         values = table.column(name)
         blank[values.isna()] = True
-        if Use.CONDITION in uses:  # a blank compares as False
+        if uses & TESTED:  # a blank compares as False
             unanswered[values.isna()] = True
-        return pd.Series(table.numbers(name, "The formula", _WITHHELD)) if Use.VALUE in uses else _plain(values)
+        if Use.VALUE in uses or (uses <= _ARITHMETIC and pd.api.types.infer_dtype(values) in ("integer", "boolean")):
+            return pd.Series(table.numbers(name, "The formula", _WITHHELD))
+        return _plain(values)
 
     columns = evaluate(f"0 + {text}", table, prepare, blanks=True)
     if columns.shape[1] != 1 or columns.columns[0] == INTERCEPT:
@@ -77,10 +81,10 @@ def _covariate(table: Table, name: str, uses: set[Use]) -> pd.Series:
     kind = pd.api.types.infer_dtype(values)
     if kind in ("floating", "integer", "mixed-integer-float", "decimal"):
         numbers = pd.Series(table.numbers(name, "The formula", "Correct it."))
-        # Integers name categories better, but overflow silently in arithmetic.
-        return values.astype(np.int64) if kind == "integer" and uses != {Use.VALUE} else numbers
+        # Integers name categories better.
+        return numbers if kind != "integer" or uses <= _ARITHMETIC else values.astype(np.int64)
     if kind == "boolean":
-        return values.astype(float if uses == {Use.VALUE} else bool)
+        return values.astype(float if uses <= _ARITHMETIC else bool)
     if Use.VALUE in uses and kind != "categorical":
         _require_categories(table, name, values, kind)
     if uses & {Use.VALUE, Use.CATEGORY}:

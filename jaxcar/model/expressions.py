@@ -23,6 +23,9 @@ _ELSEWHERE = {
     "cbind": "Use the successes as the response, and give trials='column'.",
     "factor": "Write C(column).",
 }
+_TESTS = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "contains", "startswith", "endswith", "digitize"}
+"""Methods and NumPy functions that, like a comparison, give a blank an ordinary answer."""
+_HEED_BLANKS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "mean", "median", "quantile"}
 
 
 class Use(Enum):
@@ -30,11 +33,14 @@ class Use(Enum):
     CATEGORY = auto()
     """Inside C()."""
     CONDITION = auto()
-    """Compared with something, or combined by & or |."""
+    """Compared with something, or tested in another way."""
+    LOGIC = auto()
+    """Combined by &, | or ~."""
     OBJECT = auto()
     """One of its methods is called."""
 
 
+TESTED = {Use.CONDITION, Use.LOGIC}
 Prepare = Callable[[Table, str, set[Use]], pd.Series]
 
 
@@ -101,12 +107,24 @@ def _names(code: str, table: Table) -> Iterator[tuple[str, Use]]:
             case ast.Call(func=ast.Name(id=function)):
                 _require_function(function)
                 children, use = children[1:], Use.CATEGORY if function == "C" else use
+            case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr="where"), args=[condition, *children]):
+                yield from visit(condition, Use.CONDITION)
+            case ast.Call(func=ast.Attribute(attr=method)) if method in _TESTS:
+                use = Use.CONDITION
+            case ast.Call(func=ast.Attribute(attr=method)) if method in _HEED_BLANKS and use in TESTED:
+                use = Use.OBJECT
             case ast.Attribute(value=ast.Name(id="np" | "contr")):
                 return
-            case ast.Attribute(value=ast.Name()):
+            case ast.Attribute(value=ast.Name() as owner):
+                if use in TESTED:
+                    yield from visit(owner, use)
                 use = Use.OBJECT
-            case ast.Compare() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert()):
+            case ast.Compare():
                 use = Use.CONDITION
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert()):
+                use = Use.LOGIC
+            case ast.BinOp(op=ast.BitXor(), right=ast.Constant()):
+                raise InputError(f"In {code}, ^ is Python's exclusive or. For a power, write **.")
             case ast.Name(id=name) if name not in local and (name in table or not _is_known(name)):
                 yield quoted.get(name, name), use
         for child in children:

@@ -11,6 +11,7 @@ from jaxcar.errors import InputError
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _FUNCTION = re.compile(r"(?<![\w.])(\w+)\s*\(")
+_POWER = re.compile(r"[\w.]+(?:\(_*\))?\s*(?:\*\*|\^)\s*\d+")
 _OPTION = re.compile(r"(\w+)\s*=(?!=)(.*)", re.DOTALL)
 
 
@@ -109,5 +110,11 @@ def _check_plain(text: str, kinds: Collection[str]) -> None:
                 f"interaction, brackets or a function as in {text.strip()!r}. For slopes that vary use svc(id, x) or "
                 f"iid(g, 1, x); for a field that changes over time, time=."
             )
+    if power := _POWER.search(_outline(text)):
+        written = text[power.start() : power.end()]
+        raise InputError(
+            f"In a formula, {written} crosses a term with itself, which adds nothing. "
+            f"For a power, write I({written.replace('^', '**')})."
+        )
     if "|" in _outline(text) or re.search(r"(?:^|\+)\s*\([^()]*\|", _unquoted(text)):
         raise InputError(f"{text.strip()!r} uses |. Write (1 | g) as iid(g), and (1 + x | g) as iid(g, 1, x).")

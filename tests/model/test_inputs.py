@@ -99,6 +99,21 @@ def test_large_integers_do_not_overflow():
     assert design.iloc[0, 1] == 1e21
 
 
+def test_a_column_that_is_compared_keeps_its_arithmetic():
+    data = pd.DataFrame({"n": [2 * 10**7, 1, 9, 2], "a": [True, True, False, False], "b": [True, False, True, False]})
+    response, design = fixed_design("I(a + b == 2) ~ I(n**3) + I(n > 5) + I(a + b == 1)", data)
+    assert response.tolist() == [1, 0, 0, 0]
+    assert design.iloc[:, 1:].T.to_numpy().tolist() == [[8e21, 1, 729, 8], [1, 0, 1, 0], [0, 1, 1, 0]]
+    assert fixed_design("n ~ I(a & ~b) + I(n & 1)", data)[1].iloc[:, 1:].sum().tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "left", ["y.fillna(0)", "I(y.fillna(0) > 0)", "I(y.notna() & y.fillna(0).gt(0))", "np.where(np.isnan(y), 0, y)"]
+)
+def test_a_response_may_fill_its_own_blanks(left):
+    assert fixed_design(f"{left} ~ 1", pd.DataFrame({"y": [1, 0, np.nan]}))[0].tolist() == [1, 0, 0]
+
+
 @pytest.mark.parametrize(
     ("left", "values"),
     [
@@ -107,6 +122,13 @@ def test_large_integers_do_not_overflow():
         ("y", [1, 0, np.nan]),
         ("I(y == 'dead')", ["dead", "alive", None]),
         ("I(y > 3)", [5, 2, np.nan]),
+        ("I(y.abs() > 3)", [-5, 2, np.nan]),
+        ("I(y.str.lower() == 'dead')", ["Dead", "alive", None]),
+        ("y.str.startswith('d')", ["dead", "alive", None]),
+        ("I(~y.isin(['alive']))", ["dead", "alive", None]),
+        ("y.between(4, 6)", [5, 2, np.nan]),
+        ("np.isin(y, [5, 6])", [5, 2, np.nan]),
+        ("np.where(y, 1, 0)", [True, False, None]),
     ],
 )
 def test_binary_responses_need_no_trials(build, left, values):
@@ -138,6 +160,9 @@ def test_limits_may_come_from_a_column(build):
         ("y ~ 0", "nothing to estimate"),
         ("y - n ~ x", r"I\(y - n\)"),
         ("y**2 ~ x", "arithmetic in I"),
+        ("y ~ x + x**2", r"write I\(x\*\*2\)"),
+        ("y ~ svc(id, np.log(z)^2)", r"write I\(np.log\(z\)\*\*2\)"),
+        ("y ~ I(n^2) + C(n)", "exclusive or"),
         ("C(g) ~ x", "one column of numbers"),
         ("y ~ bmy2(id)", "unknown term bmy2.*Did you mean 'bym2'"),
         ("y ~ ICAR(id)", "Did you mean 'icar'"),
