@@ -61,9 +61,12 @@ def area_risks(parts: Parts, fitted: pd.DataFrame, threshold: float | None, peri
     # Only where an area's rows differ does their average need joint draws.
     eta = fitted[["eta_mean", "eta_sd"]].to_numpy()
     differs = (np.abs(eta[rows] - eta[first[codes]]) > 1e-9 * eta[rows, 1:]).any(1)
-    mixed = np.unique(codes[differs])
-    if not mixed.size:
+    if not differs.any():
         return table
+    # Rows with the same data and an effect each have equal marginals, yet differ in every draw.
+    one_draw = parts.draws.values["eta"][0, 0]
+    differs |= np.abs(one_draw[rows] - one_draw[first[codes]]) > 1e-5 * eta[rows, 1]
+    mixed = np.unique(codes[differs])
     size = np.nan_to_num(np.asarray(parts.family.size(), float))[rows]
     size = np.where(np.bincount(codes, size)[codes] > 0, size, 1.0)
     shares = sparse.csr_array((size / np.bincount(codes, size)[codes], (codes, rows)), (len(ids), len(areas)))[mixed]

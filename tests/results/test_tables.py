@@ -151,6 +151,12 @@ def test_area_risks_average_the_rows_by_exposure():
         fit.risks(period=2003)
 
 
+def test_rows_with_equal_marginals_but_their_own_effects_are_averaged():
+    fit = rows_fit(Gaussian.of([0, 0, 1, 2]), [0, 0, 1, 2], 0.2, parameter=1.0, areas=list("aabb"), length=2000)
+    # The sd of 4,000 draws has a relative error of 0.011.
+    assert_allclose(fit.risks()["risk_sd"], 0.2 / np.sqrt(2), rtol=0.04)
+
+
 def test_rows_that_share_their_risk_need_no_draws():
     fit = rows_fit(Poisson.of([1, 2, 3], [1, 2, 3]), [0.1, 0.5, 0.1], 0.2, areas=["b", "a", "b"])
     risks = altered(fit, posterior={"draws": None}).risks()
