@@ -16,6 +16,7 @@ GRAPH = lattice(6, extras=True)
 FORMULA = "y ~ x + bym2(id)"
 
 methods = pytest.mark.parametrize("method", ["laplace", "nuts"])
+methods_for_a_new_shape = pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 
 
 def table(seed=0, exposure=10.0, sigma=0.5):
@@ -67,13 +68,26 @@ def test_the_units_of_a_covariate_change_nothing(method):
     assert 1e4 * dollars.summary().loc["x", "sd"] == pytest.approx(shares.summary().loc["x", "sd"], rel=0.1)
 
 
+@methods_for_a_new_shape
+@pytest.mark.parametrize("family", ["negative_binomial", "gaussian"])
+def test_each_draw_adds_up_in_the_other_families(family, method):
+    data, counts = table(), family != "gaussian"
+    if not counts:
+        data["y"] = np.log1p(data["y"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.FitWarning)  # the identity holds however few the draws
+        options = {"family": family, "exposure": "e" if counts else None, "method": method, "draws": 50}
+        result = jc.fit("y ~ x + icar(id)", data, GRAPH, progress=False, **options)
+    fitted = result.draws("fitted")
+    assert_adds_up(np.log(fitted / 10) if counts else fitted, result, data["x"], "icar(id)")
+
+
 def test_the_units_of_a_gaussian_response_change_nothing():
     data = table().assign(y=lambda rows: np.log1p(rows["y"]))
     small, large = (
         jc.fit("y ~ x + icar(id)", data.assign(y=unit * data["y"]), GRAPH, family="gaussian") for unit in (1, 1e7)
     )
     np.testing.assert_allclose(large.summary() / 1e7, small.summary(), rtol=1e-5)
-    assert_adds_up(small.draws("fitted"), small, data["x"], "icar(id)")
 
 
 @methods
@@ -104,6 +118,15 @@ def test_each_draw_adds_up(method):
     result = fit(data, method)
     assert_adds_up(np.log(result.draws("fitted") / 10), result, data["x"], "bym2(id)")
     np.testing.assert_allclose(result.draws("eta").std((0, 1)), result.fitted()["eta_sd"], rtol=0.07)
+
+
+@methods_for_a_new_shape
+def test_a_component_without_rows_is_predicted_from_the_prior(method):
+    result = fit(table().drop(index=[36, 37]), method)
+    pair, sigma = result.effects("bym2").loc[[36, 37]], result.summary().loc["bym2(id).sigma"]
+    # Four Monte Carlo errors, with 1,500 effective draws.
+    np.testing.assert_array_less(pair["mean"].abs() / pair["sd"], 0.1)
+    np.testing.assert_allclose(pair["sd"], np.hypot(sigma["mean"], sigma["sd"]), rtol=0.08)
 
 
 def test_all_zeros_warn_and_point_to_nuts():
@@ -157,17 +180,25 @@ def test_large_draws_are_thinned_and_their_moments_kept(monkeypatch):
     np.testing.assert_allclose(thinned.fitted()[columns], whole.fitted()[columns], rtol=1e-3, atol=1e-9)
 
 
-@pytest.mark.parametrize("pairs", [("abad", "bcce"), ("", "")], ids=["G6", "no edges"])
-def test_tiny_maps_with_islands(pairs):
+@methods_for_a_new_shape
+@pytest.mark.parametrize(
+    ("source", "target", "ids"),
+    [("abad", "bcce", "fabcde"), ("abad", "bcce", "abcdef"), ("aba", "bcc", "dabfce"), ("", "", "fabcde")],
+    ids=["G6, island first", "G6, island last", "three islands", "no edges"],
+)
+def test_tiny_maps_with_islands(source, target, ids, method):
     """Without data on the field, its posterior is its prior."""
-    graph = jc.Graph.from_edges(*map(list, pairs), ids=list("fabcde"))
+    graph = jc.Graph.from_edges(list(source), list(target), ids=list(ids))
     data = pd.DataFrame({"id": list("abcdef"), "y": [0.0] * 5 + [1.0], "e": [1e-9] * 5 + [1.0]})
     priors = {"icar(id).sigma": dist.LogNormal(0.0, 0.01)}
-    effects = fit(data, graph=graph, formula="y ~ icar(id) - 1", priors=priors).effects("icar")
-    np.testing.assert_allclose(effects["sd"][1:], np.sqrt(intrinsic_covariance(graph).diagonal()[1:]), rtol=2e-3)
+    effects = fit(data, method, graph, "y ~ icar(id) - 1", priors=priors, draws=4000).effects("icar")
+    # With 5,000 effective draws or more, four Monte Carlo errors are 0.04 of an sd, and 0.04 in the island's mean.
+    tolerance = 2e-3 if method == "laplace" else 0.04
+    prior = pd.Series(np.sqrt(intrinsic_covariance(graph).diagonal()), graph.ids)
+    np.testing.assert_allclose(effects["sd"].drop("f"), prior.drop("f"), rtol=tolerance)
     grid = np.linspace(-8, 8, 2001)
     density = np.exp(grid - np.exp(grid) - grid**2 / 2)
-    assert effects.loc["f", "mean"] == pytest.approx(grid @ density / density.sum(), abs=2e-3)
+    assert effects.loc["f", "mean"] == pytest.approx(grid @ density / density.sum(), abs=tolerance)
 
 
 @methods
