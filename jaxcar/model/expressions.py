@@ -5,7 +5,7 @@ import builtins
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from enum import Enum, auto
 
 import numpy as np
@@ -99,7 +99,7 @@ def _names(code: str, table: Table) -> Iterator[tuple[str, Use]]:
     local |= {node.id for node in ast.walk(tree) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
 
     def visit(node: ast.AST, use: Use) -> Iterator[tuple[str, Use]]:
-        children = list(ast.iter_child_nodes(node))
+        children: Sequence[ast.AST] = list(ast.iter_child_nodes(node))
         match node:
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 yield name, use
