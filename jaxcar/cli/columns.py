@@ -4,11 +4,10 @@ from argparse import Namespace
 from dataclasses import dataclass, field
 
 import pandas as pd
-from formulaic import Formula
 
 from jaxcar.errors import InputError
 from jaxcar.io import match_columns
-from jaxcar.model.expressions import Use, column_uses
+from jaxcar.model.expressions import Use, column_uses, read_formula
 from jaxcar.model.syntax import parse, unquote
 from jaxcar.model.table import Table
 from jaxcar.model.terms import KINDS, find_term
@@ -64,10 +63,5 @@ def _in_formula(formula: str, header: list[str]) -> Columns:
 
 
 def _names(text: str, header: list[str]) -> dict[str, set[Use]]:
-    try:
-        formula = Formula(text)
-    except Exception as error:  # on some malformed text the parser fails with whatever comes to hand
-        reason = str(error).partition("\n")[0]
-        raise InputError(f"Cannot read {text!r} in the formula: {reason}") from None
     # The header decides whether a name such as `type` or `scale` is a column or a function.
-    return column_uses(formula, Table(pd.DataFrame(index=[0], columns=[*header, *map(str.lower, header)])))
+    return column_uses(read_formula(text), Table(pd.DataFrame(index=[0], columns=[*header, *map(str.lower, header)])))

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from functools import cached_property
 from typing import Any, Literal
 
@@ -41,9 +42,10 @@ class Graph:
             ids = distinct_ids(ids)
             labels, given = spell(matrix.index.to_flat_index()), spell(ids)
             if set(labels) == set(given) and list(labels) != list(given):
-                raise InputError(
-                    f"The matrix labels its rows with the same ids as ids=, in another order: {first_few(labels)}. "
-                    "Leave out ids= to go by the labels, or pass matrix.to_numpy() to go by position."
+                warnings.warn(
+                    f"ids= renames the matrix's rows by position, but they have the same ids in another order: "
+                    f"{first_few(labels)}. Leave out ids= to go by those, or pass matrix.to_numpy() to confirm it.",
+                    stacklevel=2,
                 )
         return cls(matrix, ids)
 

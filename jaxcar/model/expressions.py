@@ -35,7 +35,7 @@ class Use(Enum):
     CONDITION = auto()
     """Compared with something, or tested in another way."""
     LOGIC = auto()
-    """Combined by &, | or ~."""
+    """Combined by &, |, ^ or ~."""
     OBJECT = auto()
     """One of its methods is called."""
 
@@ -44,14 +44,19 @@ TESTED = {Use.CONDITION, Use.LOGIC}
 Prepare = Callable[[Table, str, set[Use]], pd.Series]
 
 
-def evaluate(text: str, table: Table, prepare: Prepare, *, blanks: bool = False) -> pd.DataFrame:
-    """The columns that `text` stands for, in float64 and indexed by position. They may hold NaN."""
+def read_formula(text: str) -> SimpleFormula:
     try:
         formula = Formula(text)
     except Exception as error:  # on some malformed text the parser fails with whatever comes to hand
         raise InputError(f"Cannot read {text!r} in the formula: {_reason(error)}") from None
     if not isinstance(formula, SimpleFormula):
         raise InputError(f"Cannot read {text!r} in the formula: it has several parts. Use | and ~ only inside I().")
+    return formula
+
+
+def evaluate(text: str, table: Table, prepare: Prepare, *, blanks: bool = False) -> pd.DataFrame:
+    """The columns that `text` stands for, in float64 and indexed by position. They may hold NaN."""
+    formula = read_formula(text)
     columns = {name: prepare(table, name, uses) for name, uses in column_uses(formula, table).items()}
     frame = pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
     dropped: set[int] = set()
@@ -121,10 +126,10 @@ def _names(code: str, table: Table) -> Iterator[tuple[str, Use]]:
                 use = Use.OBJECT
             case ast.Compare():
                 use = Use.CONDITION
-            case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert()):
-                use = Use.LOGIC
-            case ast.BinOp(op=ast.BitXor(), right=ast.Constant()):
+            case ast.BinOp(op=ast.BitXor(), right=ast.Constant(value=power)) if power != 1:
                 raise InputError(f"In {code}, ^ is Python's exclusive or. For a power, write **.")
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor()) | ast.UnaryOp(op=ast.Invert()):
+                use = Use.LOGIC
             case ast.Name(id=name) if name not in local and (name in table or not _is_known(name)):
                 yield quoted.get(name, name), use
         for child in children:

@@ -4,10 +4,11 @@ The terms are lifted out first, because `iid(a:b)` is not Python and so formulai
 """
 
 import re
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from jaxcar.errors import InputError
+from jaxcar.errors import FitWarning, InputError
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 _FUNCTION = re.compile(r"(?<![\w.])(\w+)\s*\(")
@@ -112,9 +113,13 @@ def _check_plain(text: str, kinds: Collection[str]) -> None:
             )
     if power := _POWER.search(_outline(text)):
         written = text[power.start() : power.end()]
-        raise InputError(
+        warnings.warn(
             f"In a formula, {written} crosses a term with itself, which adds nothing. "
-            f"For a power, write I({written.replace('^', '**')})."
+            f"For a power, write I({written.replace('^', '**')}).",
+            FitWarning,
+            stacklevel=5,
         )
+    if re.search(r"(?<![\w.])\.(?![\w.])", _outline(text)):
+        raise InputError("The formula has a . for all other columns, which would include the ids. Name each covariate.")
     if "|" in _outline(text) or re.search(r"(?:^|\+)\s*\([^()]*\|", _unquoted(text)):
         raise InputError(f"{text.strip()!r} uses |. Write (1 | g) as iid(g), and (1 + x | g) as iid(g, 1, x).")

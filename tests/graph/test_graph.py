@@ -198,8 +198,8 @@ def test_link_islands_by_pairs_and_coordinates():
         g6().link_islands(places[1:])
 
 
-def test_ids_never_relabel_a_labelled_matrix_with_its_own_ids():
+def test_relabelling_a_matrix_with_its_own_ids_warns():
     matrix = pd.DataFrame([[0, 1, 0], [1, 0, 0], [0, 0, 0]], list("abc"), list("abc"))
-    with pytest.raises(InputError, match="another order"):
-        Graph.from_sparse(matrix, list("cba"))
+    with pytest.warns(UserWarning, match="another order"):
+        assert Graph.from_sparse(matrix, list("cba")).islands[0] == "a"
     assert [Graph.from_sparse(matrix, list(ids)).islands[0] for ids in ("abc", "xyz")] == ["c", "z"]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcar import InputError
+from jaxcar import FitWarning, InputError
 from jaxcar.graph import Graph
 from jaxcar.model.design import fixed_design
 
@@ -99,6 +99,13 @@ def test_large_integers_do_not_overflow():
     assert design.iloc[0, 1] == 1e21
 
 
+@pytest.mark.parametrize(("power", "remedy"), [("x**2", r"I\(x\*\*2\)"), ("np.log(x)^2", r"I\(np.log\(x\)\*\*2\)")])
+def test_a_power_that_adds_nothing_warns(power, remedy):
+    with pytest.warns(FitWarning, match=remedy):
+        _, design = fixed_design(f"y ~ {power}", pd.DataFrame({"y": [1, 0, 2], "x": [1.0, 2, 4]}))
+    assert design.shape == (3, 2)
+
+
 def test_a_column_that_is_compared_keeps_its_arithmetic():
     data = pd.DataFrame({"n": [2 * 10**7, 1, 9, 2], "a": [True, True, False, False], "b": [True, False, True, False]})
     response, design = fixed_design("I(a + b == 2) ~ I(n**3) + I(n > 5) + I(a + b == 1)", data)
@@ -160,8 +167,7 @@ def test_limits_may_come_from_a_column(build):
         ("y ~ 0", "nothing to estimate"),
         ("y - n ~ x", r"I\(y - n\)"),
         ("y**2 ~ x", "arithmetic in I"),
-        ("y ~ x + x**2", r"write I\(x\*\*2\)"),
-        ("y ~ svc(id, np.log(z)^2)", r"write I\(np.log\(z\)\*\*2\)"),
+        ("y ~ . + bym2(id)", "Name each covariate"),
         ("y ~ I(n^2) + C(n)", "exclusive or"),
         ("C(g) ~ x", "one column of numbers"),
         ("y ~ bmy2(id)", "unknown term bmy2.*Did you mean 'bym2'"),
