@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcar.distributions.base import per_graph, per_node, require_below_one, require_graph
+from jaxcar.distributions.base import per_graph, require_below_one, require_graph
 from jaxcar.distributions.log_determinant import SignedTable, autoregression_table
 from jaxcar.distributions.precision import Parameters
 from jaxcar.distributions.proper import ProperField, ProperPrecision
 from jaxcar.distributions.scaling import laplacian
 from jaxcar.graph import Graph
 from jaxcar.runtime.pytree import pytree
-from jaxcar.sparse.operators import squared_differences
+from jaxcar.sparse.operators import dot, squared_differences
 
 
 @pytree
@@ -41,7 +41,7 @@ class CARPrecision(ProperPrecision):
     def quadratic(self, vector: Array, parameters: Parameters) -> Array:
         rho, edges = parameters["rho"], slice(-self.size)
         differences = squared_differences(self.rows[edges], self.cols[edges], self.weight, vector)
-        return differences * rho + (vector**2 * self.row_sums(per_node(rho), per_node(1 - rho))).sum(-1)
+        return differences * rho + dot(vector**2, self.degree) * (1 - rho) + dot(vector**2, self.island)
 
 
 @per_graph

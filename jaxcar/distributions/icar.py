@@ -13,7 +13,7 @@ from jaxcar.distributions.scaling import Laplacian, laplacian
 from jaxcar.distributions.zero_sum import ZeroSums
 from jaxcar.graph import Graph
 from jaxcar.runtime.pytree import pytree
-from jaxcar.sparse.operators import squared_differences
+from jaxcar.sparse.operators import dot, squared_differences
 
 
 @pytree
@@ -43,7 +43,7 @@ class IntrinsicPrecision(Precision):
     def quadratic(self, vector: Array, parameters: Parameters) -> Array:
         edges = slice(-self.size)
         differences = squared_differences(self.rows[edges], self.cols[edges], -self.entries[edges], vector)
-        return differences + jnp.where(self.groups < 0, vector**2, 0).sum(-1)
+        return differences + dot(jnp.where(self.groups < 0, vector, 0), vector)
 
 
 @per_graph

@@ -14,7 +14,7 @@ from jaxcar.distributions.proper import ProperField, ProperPrecision
 from jaxcar.distributions.scaling import laplacian
 from jaxcar.graph import Graph
 from jaxcar.runtime.pytree import pytree
-from jaxcar.sparse.operators import squared_differences
+from jaxcar.sparse.operators import dot, squared_differences
 
 
 @pytree
@@ -41,7 +41,7 @@ class LerouxPrecision(ProperPrecision):
     def quadratic(self, vector: Array, parameters: Parameters) -> Array:
         rho, edges = parameters["rho"], slice(-self.size)
         differences = squared_differences(self.rows[edges], self.cols[edges], self.weight, vector)
-        return differences * rho + (vector**2).sum(-1) * (1 - rho)
+        return differences * rho + dot(vector, vector) * (1 - rho)
 
 
 @per_graph
