@@ -1,5 +1,6 @@
 """Running jobs one after another, and keeping each result as it arrives."""
 
+import compileall
 import contextlib
 import dataclasses
 import datetime
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import psutil
 
+import jaxcar
 from benchmarks.measures import Job
 from benchmarks.process import launch
 from benchmarks.task import Record, Task, core_count
@@ -74,6 +76,8 @@ def run_job(measure: str, contender: str, job: Job, path: Path, deadline: float)
     elif task.module != "cold":
         start(task, job.limit * (task.seeds + 1), "off")
     else:
+        # An installed package has its bytecode, which a checkout may lack.
+        compileall.compile_dir(Path(jaxcar.__file__).parent, quiet=2)
         with tempfile.TemporaryDirectory() as folder:
             cache, ready = folder if job.cached else "off", True
             if task.simulated and not (Path(task.scratch) / "simulated" / task.map).exists():
@@ -101,8 +105,6 @@ def _missing(task: Task) -> str:
 
 
 def _machine(device: str) -> Record:
-    import jaxcar
-
     processor = platform.processor() or platform.machine()
     with contextlib.suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()

@@ -1,5 +1,6 @@
 """Bayesian models of areal data, on JAX."""
 
+import gc as _gc
 from pkgutil import resolve_name as _resolve_name
 from typing import TYPE_CHECKING
 
@@ -79,7 +80,14 @@ _services.providers.update(
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxcar' has no attribute {name!r}")
-    return _resolve_name(_HOMES[name])
+    # The libraries make many objects and no garbage, and searching them for it takes a sixth of their import.
+    collecting = _gc.isenabled()
+    _gc.disable()
+    try:
+        return _resolve_name(_HOMES[name])
+    finally:
+        if collecting:
+            _gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -27,6 +27,7 @@ _REMEMBERED = 24
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_use_fusion_emitters": False,  # where XLA still has the older emitters, they compile faster
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
@@ -36,10 +37,15 @@ _SMALL_MAP_ELEMENTS = 2**16
 
 
 class Program(Generic[Result]):
-    """Like `jax.jit`, for a function whose arguments are all pytrees of arrays."""
+    """Like `jax.jit`, for a function whose arguments are all pytrees of arrays.
 
-    def __init__(self, function: Callable[..., Result]) -> None:
+    `effort` gives a CPU's optimisation level from the arguments' shapes. Level 1 compiles in a fifth less time than
+    XLA's default, and runs nearly as fast. Level 0 compiles in half the time, and suits only the smallest arrays.
+    """
+
+    def __init__(self, function: Callable[..., Result], effort: Callable[..., int] = lambda *_: 1) -> None:
         functools.update_wrapper(self, function)
+        self._effort = effort
         # Unused arguments stay, or two programs that read different ones could have the same text.
         self._jitted = jax.jit(function, keep_unused=True)
         self._compiled: OrderedDict[Any, Callable[..., Result]] = OrderedDict()
@@ -54,15 +60,16 @@ class Program(Generic[Result]):
         signature = device, jax.enable_x64.value, structure, *shapes
         with self._lock:
             if (executable := self._compiled.get(signature)) is None:
-                executable = self._compiled[signature] = _compile(self._jitted.lower(*arguments), device)
+                executable = _compile(self._jitted.lower(*arguments), device, self._effort(*arguments))
+                self._compiled[signature] = executable
                 if len(self._compiled) > _REMEMBERED:
                     self._compiled.popitem(last=False)
         return executable(*arguments)
 
 
-def _compile(lowered: jax.stages.Lowered, device: jax.Device) -> Callable[..., Any]:
+def _compile(lowered: jax.stages.Lowered, device: jax.Device, effort: int) -> Callable[..., Any]:
     folder = cache.cache_folder()
-    options = _cpu_options() if device.platform == "cpu" else {}
+    options = _cpu_options() | {"xla_backend_optimization_level": effort} if device.platform == "cpu" else {}
     if options and max(math.prod(each.shape) for each in jax.tree.leaves(lowered.args_info)) < _SMALL_MAP_ELEMENTS:
         options = options | _SMALL_MAP_OPTIONS
     if folder is None:

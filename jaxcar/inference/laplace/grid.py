@@ -16,10 +16,21 @@ _LONGEST_STEP = 0.7
 """In theta, where the priors alone bend on a scale of one."""
 
 
-def integrate_on_grid(evaluate: Evaluator, mode: Mode, tolerance: float) -> tuple[Integral, Cloud]:
+def spacings(mode: Mode, dear: bool) -> list[float]:
+    """The grids to try, in standard deviations. Where points are dear, a coarse one is worth a try despite some skew.
+
+    The trapezoid rule is exact to four digits for a Gaussian sampled every 1.4 standard deviations.
+    """
     dimension = len(mode.root)
-    # The trapezoid rule is exact to four digits for a Gaussian sampled every 1.4 standard deviations.
-    spacing = 1.3 if mode.departure < 0.06 and dimension > 1 else 0.75 if dimension < 3 else 1.15
+    if dimension > 1 and mode.departure < 0.06:
+        return [1.3]
+    if dimension == 2 and dear and mode.departure < 0.15:
+        return [1.3, 0.75]
+    return [0.75 if dimension < 3 else 1.15]
+
+
+def integrate_on_grid(evaluate: Evaluator, mode: Mode, spacing: float, tolerance: float) -> tuple[Integral, Cloud]:
+    dimension = len(mode.root)
     axes = mode.root * spacing
     axes *= np.minimum(1, _LONGEST_STEP / np.linalg.norm(axes, axis=0))
     depth = 6.5 + dimension / 2

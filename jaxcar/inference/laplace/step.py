@@ -1,5 +1,6 @@
 """One pass of the Laplace approximation at fixed hyperparameters. It is the only large program that a fit compiles."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,8 @@ from jaxcar.runtime.programs import Program
 from jaxcar.sparse.operators import gather
 
 _MAX_SOLVES = 4
+_LITTLE_WORK = 500
+"""Rows and tiles."""
 
 
 class Step(NamedTuple):
@@ -51,7 +54,13 @@ class _Refinement(NamedTuple):
     decrement: Array
 
 
-@Program
+def _effort(model: LatentModel, layout: Layout, theta: Array, *_: Array) -> int:
+    """A small grid on a small map is done long before optimising would pay."""
+    work = len(model.family.response) + layout.plan.tile_count
+    return 0 if len(theta) <= 2 and work < _LITTLE_WORK else 1
+
+
+@functools.partial(Program, effort=_effort)
 def step(model: LatentModel, layout: Layout, theta: Array, sites: Array, tolerance: Array) -> Step:
     (setting, log_prior), to_theta = jax.vjp(lambda at: constrain(model, at), theta)
     site = unpack(model.family, setting.family, sites)

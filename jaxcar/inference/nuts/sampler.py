@@ -1,5 +1,6 @@
 """What the loop that runs chains needs from a sampler."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -55,7 +56,7 @@ def record_block(
     return lax.fori_loop(0, schedule.count, body, (carry, records))
 
 
-@Program
+@functools.partial(Program, effort=lambda *_: 3)
 def advance_chains(advance: Callable[..., Any], shared: Any, states: Any, seeds: Array, schedule: Schedule) -> Any:
     """Advance a group of chains. States, seeds and results have a leading axis for the chain."""
 
