@@ -72,7 +72,7 @@ def test_what_a_layer_must_not_see(layers, banned):
 
 def test_importing_changes_no_setting():
     script = """
-import os, sys
+import gc, os, sys
 import jaxcar
 assert "jax" not in sys.modules and "pandas" not in sys.modules
 import jax, numpyro
@@ -80,5 +80,23 @@ before = dict(jax.config.values), {k: v for k, v in os.environ.items() if k.star
 for name in jaxcar.__all__:
     getattr(jaxcar, name)
 assert before == (dict(jax.config.values), {k: v for k, v in os.environ.items() if k.startswith(("JAX", "XLA"))})
+assert gc.isenabled()
+gc.disable()
+jaxcar.fit
+assert not gc.isenabled()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
+@pytest.mark.parametrize("entry", ["fit", "load", "plot", "distributions", "priors"])
+def test_numpyro_still_works_if_arviz_left_it_lazy(entry):
+    script = f"""
+import importlib.util, sys
+spec = importlib.util.find_spec("numpyro")
+spec.loader = importlib.util.LazyLoader(spec.loader)
+sys.modules["numpyro"] = numpyro = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(numpyro)
+from jaxcar import {entry}
+assert numpyro.distributions.distribution.Unit
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)

@@ -1,5 +1,9 @@
 """Spatial priors as NumPyro distributions. Values are in the order of `graph.ids`."""
 
+# ArviZ leaves a lazy stand-in for NumPyro. If a submodule is the first thing imported from that, it is loaded twice and
+# `numpyro.factor` then fails. So each way into jaxcar imports the package itself first.
+import numpyro  # noqa: F401
+
 from jaxcar.distributions.bym import BYM
 from jaxcar.distributions.bym2 import BYM2
 from jaxcar.distributions.car import CAR
