@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", type=Path, default=data, help="a folder for each map (default: JAXCAR_TEST_DATA or ../shared/data)")
     add("--out", type=Path, help="the results to create or update (default: results.json, or quick.json with --quick)")
     add("--device", choices=("cpu", "gpu"), default="cpu", help="for jaxcar and NumPyro; other peers use the CPU")
-    add("--seeds", type=_positive, help="default: 3, or 1 for the longest jobs")
+    add("--seeds", type=_positive, help="default: 3, or 1 for the lattice")
     for name in ("chains", "draws", "warmup"):
         add(f"--{name}", type=_positive, help="for every sampler named, in place of the measure's own")
     add("--budget", type=_positive, help="seconds for each seed of a slow peer, whose draws so far are then used")

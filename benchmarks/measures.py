@@ -43,7 +43,7 @@ def _cold(map_name: str) -> dict[str, Job]:
 
 
 def _large(map_name: str, limit: float, **settings: Any) -> Job:
-    return _job("cold", map_name, limit, **{"variant": "laplace", "simulated": True, "seeds": 1} | settings)
+    return _job("cold", map_name, limit, **{"variant": "laplace", "simulated": True} | settings)
 
 
 MEASURES: dict[str, dict[str, Job]] = {
@@ -57,7 +57,7 @@ MEASURES: dict[str, dict[str, Job]] = {
     "cholesky_spain": _against_cholmod("spain"),
     "cholesky_france": _against_cholmod("france_communes"),
     "cholesky_england": _against_cholmod("england_wales_oa"),
-    "cold_houston": {name: _job("cold", "houston", 150, variant=name, seeds=1) for name in ("laplace", "nuts")},
+    "cold_houston": {name: _job("cold", "houston", 150, variant=name) for name in ("laplace", "nuts")},
     "laplace_france": {"jaxcar": _large("france_communes", 90)},
     "laplace_england": {"part": _large("england_wales_part", 60), "jaxcar": _large("england_wales_oa", 300)},
     "nuts_france": {
@@ -69,22 +69,19 @@ MEASURES: dict[str, dict[str, Job]] = {
     "nuts_houston": {
         "jaxcar": _job("warm", "houston", 120, variant="nuts", repeat=False),
         "numpyro": _job(
-            "warm", "houston", 120, variant="plain", repeat=False, chains=2, draws=8000, warmup=500, budget=60
+            "warm", "houston", 150, variant="plain", repeat=False, chains=2, draws=8000, warmup=500, budget=100
         ),
     },
     "nuts_spain": {
         "jaxcar": _job("warm", "spain", 150, variant="nuts", repeat=False, chains=2, draws=1500),
         "nutpie": _job("pymc_nutpie", "spain", 270, chains=2, draws=8000, budget=220),
-        "numpyro": _job(
-            "warm", "spain", 270, variant="plain", repeat=False, chains=2, draws=8000, warmup=400, budget=220, seeds=1
-        ),
     },
     "car": {
         "jaxcar": _job("car", "spain", 30, variant="jaxcar"),
         "sparse": _job("car", "spain", 60, variant="sparse"),
         "dense": _job("car", "spain", 60, variant="dense"),
     },
-    "lattice": {"jaxcar": _large("lattice_1000", 450)},
+    "lattice": {"jaxcar": _large("lattice_1000", 900, seeds=1)},
 }
 
 

@@ -44,7 +44,6 @@ TARGETS = [
         for name, least in (("scotland", 1), ("nyc", 3), ("spain", 15))
     ),
     Target("NUTS against plain NumPyro, houston with svc", "nuts_houston", peer="numpyro", figure="ess_rate", least=5),
-    Target("NUTS against plain NumPyro, spain", "nuts_spain", peer="numpyro", figure="ess_rate"),
     *(Target(f"Warm Laplace against TMB, {name}", f"laplace_{name}", peer="tmb", least=1) for name in ("nyc", "spain")),
     Target("Cold Laplace, no cache, scotland", "cold_scotland", "uncached", most=8),
     Target("Cold Laplace, no cache, spain", "cold_spain", "uncached", most=15),

@@ -40,7 +40,7 @@ class Program(Generic[Result]):
     """Like `jax.jit`, for a function whose arguments are all pytrees of arrays.
 
     `effort` gives a CPU's optimisation level from the arguments' shapes. Level 1 compiles in a fifth less time than
-    XLA's default, and runs nearly as fast. Level 0 compiles in half the time, and suits only the smallest arrays.
+    XLA's own 3, and runs nearly as fast. Level 0 compiles in half the time, and suits only the smallest arrays.
     """
 
     def __init__(self, function: Callable[..., Result], effort: Callable[..., int] = lambda *_: 1) -> None:

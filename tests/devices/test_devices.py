@@ -52,10 +52,13 @@ def test_laplace_agrees_under_the_accelerator_layout(laplace_fit, accelerator):
     np.testing.assert_allclose(tiny.numbers(result), tiny.numbers(laplace_fit), rtol=1e-6, atol=1e-8)
 
 
-def test_vectorised_chains_agree_under_the_accelerator_layout(nuts_fit, accelerator, monkeypatch):
+@pytest.mark.parametrize(
+    "options", [tiny.NUTS, pytest.param(tiny.PLAIN, marks=pytest.mark.slow)], ids=["preconditioned", "plain"]
+)
+def test_vectorised_chains_agree_under_the_accelerator_layout(nuts_fit, accelerator, monkeypatch, options):
     advance, widths = chains.advance_chains, set()
     monkeypatch.setattr(chains, "advance_chains", lambda *given: widths.add(len(given[3])) or advance(*given))
-    result = tiny.fit(device=accelerator, **tiny.NUTS)
+    result = tiny.fit(device=accelerator, **options)
     assert widths == {4}
     assert len(np.unique(result.draws("Intercept")[:, -1])) == 4
     tiny.assert_same_posterior(result, nuts_fit)

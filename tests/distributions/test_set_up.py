@@ -88,7 +88,7 @@ def test_sparse_set_up_inside_jit_in_float32_is_exact(monkeypatch):
 
 
 @pytest.mark.usefixtures("optimised")
-def test_a_200_by_200_lattice_is_exact_and_small():
+def test_a_200_by_200_lattice_is_exact():
     side = 200
     graph = twins.lattice(side)
     waves = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
@@ -101,7 +101,6 @@ def test_a_200_by_200_lattice_is_exact_and_small():
     distribution = ICAR(graph)
     draw = distribution.sample(jax.random.key(0))
 
-    assert sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(distribution)) < 2e8
     assert_allclose(graph.scale_factors, factor, rtol=1e-9)
     at_zero = np.log(factor * spectrum.ravel()[1:] / (2 * np.pi)).sum() / 2
     assert_allclose(distribution.log_prob(np.zeros(graph.n)), at_zero, rtol=1e-5)

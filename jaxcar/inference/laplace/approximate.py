@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcar.inference.hyperparameters import dimension
-from jaxcar.inference.laplace.grid import integrate_on_grid, spacings
+from jaxcar.inference.laplace.grid import integrate_on_grid
 from jaxcar.inference.laplace.importance import integrate_by_sampling
 from jaxcar.inference.laplace.integral import Cloud, Integral
 from jaxcar.inference.laplace.mode import Mode, find_mode
@@ -19,9 +19,6 @@ from jaxcar.runtime.workers import Workers
 _TOLERANCE = 0.02
 _GRID_ERROR = 0.05
 """A grid with a larger `Integral.error` has lost part of the posterior."""
-_FINE_ENOUGH = 0.006
-"""With a smaller error, a finer grid moves no quantile by more than about 0.01 sd."""
-_FEW_POINTS = 2000
 
 
 @dataclass(frozen=True)
@@ -57,11 +54,8 @@ def _integrate(problem: Problem, evaluate: Evaluator, mode: Mode) -> tuple[str, 
         return "mode", Integral([mode.point], np.zeros(1)), Cloud(np.zeros((1, 0)), np.ones(1), np.zeros(1, int))
     # The draws of a coefficient that is part of theta would take only a grid's few values.
     if not problem[0].coefficients.hyperparameters and (count <= 2 or (count == 3 and budget >= 300)):
-        for spacing in spacings(mode, dear=budget < _FEW_POINTS):
-            grid, cloud = integrate_on_grid(evaluate, mode, spacing, _TOLERANCE)
-            if grid.error() < _FINE_ENOUGH:
-                break
-        if grid and grid.error() < _GRID_ERROR:
+        grid, cloud = integrate_on_grid(evaluate, mode, _TOLERANCE, dear=budget < 2000)
+        if grid.error() < _GRID_ERROR:
             return "grid", grid, cloud
     return "importance", *integrate_by_sampling(evaluate, mode, _TOLERANCE, budget, grid)
 

@@ -12,24 +12,28 @@ from jaxcar.inference.laplace.points import Evaluator, Point
 Site = tuple[int, ...]
 
 _MAX_POINTS = 2500
+_COARSE = 1.3
+"""The trapezoid rule is exact to four digits for a Gaussian sampled every 1.4 standard deviations."""
+_FINE_ENOUGH = 0.006
+"""With a smaller `Integral.error`, a finer grid moves the quantiles by only about 0.01 sd."""
 _LONGEST_STEP = 0.7
 """In theta, where the priors alone bend on a scale of one."""
 
 
-def spacings(mode: Mode, dear: bool) -> list[float]:
-    """The grids to try, in standard deviations. Where points are dear, a coarse one is worth a try despite some skew.
-
-    The trapezoid rule is exact to four digits for a Gaussian sampled every 1.4 standard deviations.
-    """
+def integrate_on_grid(evaluate: Evaluator, mode: Mode, tolerance: float, dear: bool = False) -> tuple[Integral, Cloud]:
+    """Where points are `dear`, a coarse grid is tried despite some skew, and kept if it passes a strict check."""
     dimension = len(mode.root)
     if dimension > 1 and mode.departure < 0.06:
-        return [1.3]
+        return _grow(evaluate, mode, _COARSE, tolerance)
     if dimension == 2 and dear and mode.departure < 0.15:
-        return [1.3, 0.75]
-    return [0.75 if dimension < 3 else 1.15]
+        integral, cloud = _grow(evaluate, mode, _COARSE, tolerance)
+        if integral.error() < _FINE_ENOUGH:
+            return integral, cloud
+    return _grow(evaluate, mode, 0.75 if dimension < 3 else 1.15, tolerance)
 
 
-def integrate_on_grid(evaluate: Evaluator, mode: Mode, spacing: float, tolerance: float) -> tuple[Integral, Cloud]:
+def _grow(evaluate: Evaluator, mode: Mode, spacing: float, tolerance: float) -> tuple[Integral, Cloud]:
+    """The spacing is in standard deviations."""
     dimension = len(mode.root)
     axes = mode.root * spacing
     axes *= np.minimum(1, _LONGEST_STEP / np.linalg.norm(axes, axis=0))

@@ -29,7 +29,7 @@ from jaxcar.runtime.programs import Program
 from jaxcar.sparse.operators import gather
 
 _MAX_SOLVES = 4
-_LITTLE_WORK = 500
+_LITTLE_WORK, _MUCH_WORK = 500, 100_000
 """Rows and tiles."""
 
 
@@ -57,7 +57,7 @@ class _Refinement(NamedTuple):
 def _effort(model: LatentModel, layout: Layout, theta: Array, *_: Array) -> int:
     """A small grid on a small map is done long before optimising would pay."""
     work = len(model.family.response) + layout.plan.tile_count
-    return 0 if len(theta) <= 2 and work < _LITTLE_WORK else 1
+    return 0 if len(theta) <= 2 and work < _LITTLE_WORK else 1 if work < _MUCH_WORK else 3
 
 
 @functools.partial(Program, effort=_effort)

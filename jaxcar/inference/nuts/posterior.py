@@ -9,7 +9,6 @@ from jaxcar.inference.identity import fingerprint
 from jaxcar.inference.laplace.approximate import approximate
 from jaxcar.inference.layout import lay_out
 from jaxcar.inference.marginals import Sample
-from jaxcar.inference.mixture import Mixture
 from jaxcar.inference.nuts import plain, preconditioned
 from jaxcar.inference.nuts.blocks import Blocks
 from jaxcar.inference.nuts.chains import Chains
@@ -37,7 +36,7 @@ def fit_nuts(
     if precondition:
         problem = model, lay_out(model)
         if checkpoint:
-            preconditioner = checkpoint.take("preconditioner", Preconditioner(Mixture(*[0] * 5), *[0] * 4))
+            preconditioner = checkpoint.take("preconditioner", Preconditioner.blank())
         if preconditioner is None:
             approximation = approximate(problem, Workers(problem, options.devices), options.progress)
             preconditioner = preconditioned.build_preconditioner(approximation)

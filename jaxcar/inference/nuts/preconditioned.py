@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcar.inference.laplace.approximate import Approximation
 from jaxcar.inference.laplace.integral import resample, weighted_moments
 from jaxcar.inference.layout import Layout
-from jaxcar.inference.mixture import Mixture, fit_mixture
+from jaxcar.inference.mixture import fit_mixture
 from jaxcar.inference.nuts.moves import move_noise, propose_theta
 from jaxcar.inference.nuts.sampler import Record, Sampler, Schedule, record_block
 from jaxcar.inference.nuts.target import Frame, Preconditioner, Target
@@ -53,7 +53,7 @@ def build_preconditioner(approximation: Approximation) -> Preconditioner:
         sum(share * point.sites for share, point in zip(row, integral.points, strict=True)) for row in influence
     )
 
-    proposal = Mixture.of(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0)))
+    proposal = Preconditioner.blank().proposal
     if dimension:
         count = int(np.clip(effective / (dimension * (dimension + 3)), 1, _COMPONENTS))
         thetas = cloud.thetas[resample(cloud.weights, 4000)]

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcar.inference.conditional import Conditional, Latent, condition, predictor
@@ -34,6 +35,11 @@ class Preconditioner:
     sites: Any
     slopes: Any
     """How the sites change with each coordinate of theta, per standard deviation."""
+
+    @classmethod
+    def blank(cls) -> "Preconditioner":
+        """Its structure, for a checkpoint to fill."""
+        return cls(Mixture.of(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0))), centre=0, scales=0, sites=0, slopes=0)
 
     def sites_at(self, theta: Array) -> Array:
         distance = jnp.clip((theta - self.centre) / self.scales, -3, 3)
