@@ -82,16 +82,8 @@ def product(left: Array, right: Array) -> Array:
     """The matrix product of each pair of tiles."""
     if len(left) > 1:
         return jnp.matmul(left, right, precision="highest")
-    # Written out, it is fused and vectorised; a library call would cost more than the product.
-    shape = (1, left.shape[1], right.shape[2])
-    terms = (
-        lax.mul(
-            lax.broadcast_in_dim(lax.slice_in_dim(left, k, k + 1, axis=2), shape, (0, 1, 2)),
-            lax.broadcast_in_dim(lax.slice_in_dim(right, k, k + 1, axis=1), shape, (0, 1, 2)),
-        )
-        for k in range(left.shape[2])
-    )
-    return functools.reduce(lax.add, terms)
+    # A sum of products is fused and vectorised; a library call would cost more than the product.
+    return (left[:, :, :, None] * right[:, None]).sum(2)
 
 
 def inverse_root(tiles: Array, signs: Array) -> Array:
