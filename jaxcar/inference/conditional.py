@@ -204,10 +204,10 @@ def sum_leading(terms: Array) -> Array:
     return sum(terms[1:], terms[0]) if 0 < len(terms) <= 6 else terms.sum(0)
 
 
-def covariance(layout: Layout, conditional: Conditional) -> Covariance:
+def covariance(layout: Layout, conditional: Conditional, inverse_tiles: Array) -> Covariance:
     (count, cells), fixed = layout.columns.shape, layout.fixed
     sizes = [len(conditional.linear.prior), count * (count + 1) // 2 * cells, fixed * layout.nodes]
-    prior, pairs, mixed, corner = jnp.split(conditional.factor(layout).selected_inverse(), np.cumsum(sizes))
+    prior, pairs, mixed, corner = jnp.split(sparse.select(layout.plan, inverse_tiles), np.cumsum(sizes))
     mixed = gather(mixed.reshape(fixed, layout.nodes), layout.columns) if count else jnp.zeros((fixed, 0, cells))
     return Covariance(prior, _symmetric(pairs.reshape(-1, cells), count), mixed, _symmetric(corner, fixed))
 

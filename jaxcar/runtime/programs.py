@@ -41,13 +41,16 @@ class Program(Generic[Result]):
 
     `effort` gives a CPU's optimisation level from the arguments' shapes. Level 1 compiles in a fifth less time than
     XLA's own 3, and runs nearly as fast. Level 0 compiles in half the time, and suits only the smallest arrays.
+    `donate` names an argument whose memory the results may take.
     """
 
-    def __init__(self, function: Callable[..., Result], effort: Callable[..., int] = lambda *_: 1) -> None:
+    def __init__(
+        self, function: Callable[..., Result], effort: Callable[..., int] = lambda *_: 1, donate: str | None = None
+    ) -> None:
         functools.update_wrapper(self, function)
         self._effort = effort
         # Unused arguments stay, or two programs that read different ones could have the same text.
-        self._jitted = jax.jit(function, keep_unused=True)
+        self._jitted = jax.jit(function, keep_unused=True, donate_argnames=donate)
         self._compiled: OrderedDict[Any, Callable[..., Result]] = OrderedDict()
         self._lock = threading.Lock()
 

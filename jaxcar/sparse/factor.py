@@ -88,13 +88,21 @@ def _log_det_jvp(primals: tuple[Plan, Array, Array], tangents: tuple[Plan, Array
     return _log_det(*primals), (gradient * tangents[1]).sum()
 
 
-def _invert(plan: Plan, tiles: Array) -> Array:
-    diagonal = len(plan.signs)
-    roots = tiles[:diagonal]
+def inverse_tiles(plan: Plan, tiles: Array) -> Array:
+    """The selected inverse in the factor's layout, without a derivative rule."""
+    roots = tiles[: len(plan.signs)]
     blocks = jnp.matmul(roots.mT, plan.signs[:, :, None] * roots, precision="highest")
-    seed = jnp.pad(blocks / 2, ((0, len(tiles) - diagonal), (0, 0), (0, 0)))
-    entries = kernels.sweep_inverse(plan.work, tiles, seed).ravel().at[plan.slots].get(**IN_BOUNDS)
-    return jnp.where(plan.slots < diagonal * plan.width**2, 2 * entries, entries)
+    return kernels.sweep_inverse(plan.work, tiles, jnp.pad(blocks / 2, ((0, len(tiles) - len(roots)), (0, 0), (0, 0))))
+
+
+def select(plan: Plan, inverse: Array) -> Array:
+    """The entries at the plan's rows and columns, from `inverse_tiles`."""
+    entries = inverse.ravel().at[plan.slots].get(**IN_BOUNDS)
+    return jnp.where(plan.slots < len(plan.signs) * plan.width**2, 2 * entries, entries)
+
+
+def _invert(plan: Plan, tiles: Array) -> Array:
+    return select(plan, inverse_tiles(plan, tiles))
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import pytest
 
 from jaxcar import sparse
 from jaxcar.inference.laplace.draws import draw
-from jaxcar.inference.laplace.step import step
+from jaxcar.inference.laplace.step import new_workspace, step
 from jaxcar.inference.layout import lay_out
 from jaxcar.inference.mixture import Mixture
 from jaxcar.inference.nuts.plain import plain_sampler
@@ -61,7 +61,7 @@ def test_the_cholesky_routines_lower_for_cuda(accelerator, name):
 
 def test_the_laplace_step_and_draws_lower_for_cuda(problem):
     at = *problem, np.zeros(1), initial_sites(problem[0].family)
-    assert_lowers_for_cuda(step, *at, np.float64(0.01))
+    assert_lowers_for_cuda(step, *at, np.float64(0.01), new_workspace(problem[1]))
     assert_lowers_for_cuda(draw, *at, np.zeros((16, problem[1].noise_size)))
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from jaxcar.inference.hyperparameters import constrain, dimension
-from jaxcar.inference.laplace.step import step
+from jaxcar.inference.laplace.step import new_workspace, step
 from jaxcar.inference.layout import lay_out
 from jaxcar.inference.sites import initial_sites
 from jaxcar.model.build import build_model
@@ -66,7 +66,7 @@ def test_a_step_matches_dense_algebra(terms, twin, eliminates):
     theta = np.random.default_rng(1).normal(size=dimension(model)) / 2
 
     def run(theta):
-        return step(model, layout, theta, initial_sites(model.family), np.float64(1e-6))
+        return step(model, layout, theta, initial_sites(model.family), np.float64(1e-6), new_workspace(layout))
 
     result = run(theta)
     value = dict(zip(description.hyperparameters, np.asarray(result.hyperparameters), strict=True))

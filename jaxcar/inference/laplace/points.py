@@ -1,15 +1,17 @@
 """The approximation at one value of theta: steps repeated until the sites settle."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
 import numpy as np
 
-from jaxcar.inference.laplace.step import step
+from jaxcar.inference.laplace.step import Workspace, new_workspace, step
 from jaxcar.inference.layout import Layout
 from jaxcar.inference.sites import initial_sites
 from jaxcar.model.latent import LatentModel
+from jaxcar.runtime.backend import default_device
 from jaxcar.runtime.workers import Workers
 
 Problem = tuple[LatentModel, Layout]
@@ -30,11 +32,13 @@ class Point:
     steps: int
 
 
-def settle(problem: Problem, theta: np.ndarray, sites: np.ndarray, tolerance: float) -> Point:
+def settle(
+    problem: Problem, theta: np.ndarray, sites: np.ndarray, tolerance: float, workspace: Workspace
+) -> tuple[Point, Workspace]:
     previous, damping, last_mismatch = sites, 1.0, np.inf
     for steps in range(1, _MAX_STEPS + 1):
-        result = step(*problem, theta, sites, np.float64(tolerance))
-        mismatch, proposed = float(result.mismatch), np.asarray(result.sites)
+        result = step(*problem, theta, sites, np.float64(tolerance), workspace)
+        mismatch, proposed, workspace = float(result.mismatch), np.asarray(result.sites), result.workspace
         if mismatch < tolerance:
             break
         if not np.isfinite(mismatch) or not np.isfinite(proposed).all():
@@ -50,9 +54,9 @@ def settle(problem: Problem, theta: np.ndarray, sites: np.ndarray, tolerance: fl
         damping = max(damping / 2, 0.1) if turned_back else min(1.25 * damping, 1.0)
         previous, last_mismatch, sites = sites, mismatch, sites + damping * (proposed - sites)
 
-    result = jax.tree.map(np.asarray, result)
+    result = jax.tree.map(np.asarray, result._replace(workspace=()))  # type: ignore[arg-type]
     sound = np.isfinite(result.log_density) and np.isfinite(result.gradient).all() and np.isfinite(mismatch)
-    return Point(
+    point = Point(
         theta=theta,
         log_density=float(result.log_density) if sound else -np.inf,
         gradient=result.gradient,
@@ -62,6 +66,7 @@ def settle(problem: Problem, theta: np.ndarray, sites: np.ndarray, tolerance: fl
         settled=mismatch < tolerance,
         steps=steps,
     )
+    return point, workspace
 
 
 class Evaluator:
@@ -70,6 +75,7 @@ class Evaluator:
     def __init__(self, workers: Workers[Problem], advance: Callable[[int], object]) -> None:
         self.workers, self.advance = workers, advance
         self.steps = self.breakdowns = 0
+        self._workspaces: dict[jax.Device, list[Workspace]] = defaultdict(list)
 
     def __call__(
         self, thetas: Sequence[np.ndarray] | np.ndarray, start: Callable[[int], np.ndarray], tolerance: float
@@ -77,7 +83,13 @@ class Evaluator:
         """`start` gives the first sites for each position in `thetas`."""
 
         def task(problem: Problem, position: int) -> Point:
-            point = settle(problem, thetas[position], start(position), tolerance)
+            spare = self._workspaces[default_device()]
+            try:
+                workspace = spare.pop()
+            except IndexError:
+                workspace = new_workspace(problem[1])
+            point, workspace = settle(problem, thetas[position], start(position), tolerance, workspace)
+            spare.append(workspace)
             self.advance(1)
             return point
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxcar import sparse
 from jaxcar.inference.conditional import (
     Conditional,
     Covariance,
@@ -32,6 +34,14 @@ _MAX_SOLVES = 4
 _LITTLE_WORK, _MUCH_WORK = 500, 100_000
 """Rows and tiles."""
 
+Workspace = tuple[Array, Array]
+"""The tiles of the factor and of its inverse. A step overwrites the last one's, since fresh memory is slow to touch."""
+
+
+def new_workspace(layout: Layout) -> Workspace:
+    shape = layout.plan.tile_count, layout.plan.width, layout.plan.width
+    return jax.device_put((np.zeros(shape), np.zeros(shape)), may_alias=False)
+
 
 class Step(NamedTuple):
     log_density: Array
@@ -44,6 +54,7 @@ class Step(NamedTuple):
     cumulants: dict[str, Array]
     """The mean, variance and third cumulant of each quantity, stacked."""
     hyperparameters: Array
+    workspace: Workspace
 
 
 class _Refinement(NamedTuple):
@@ -54,18 +65,21 @@ class _Refinement(NamedTuple):
     decrement: Array
 
 
-def _effort(model: LatentModel, layout: Layout, theta: Array, *_: Array) -> int:
+def _effort(model: LatentModel, layout: Layout, theta: Array, *_: object) -> int:
     """A small grid on a small map is done long before optimising would pay."""
     work = len(model.family.response) + layout.plan.tile_count
     return 0 if len(theta) <= 2 and work < _LITTLE_WORK else 1 if work < _MUCH_WORK else 3
 
 
-@functools.partial(Program, effort=_effort)
-def step(model: LatentModel, layout: Layout, theta: Array, sites: Array, tolerance: Array) -> Step:
+@functools.partial(Program, effort=_effort, donate="workspace")
+def step(
+    model: LatentModel, layout: Layout, theta: Array, sites: Array, tolerance: Array, workspace: Workspace
+) -> Step:
     (setting, log_prior), to_theta = jax.vjp(lambda at: constrain(model, at), theta)
     site = unpack(model.family, setting.family, sites)
     conditional = condition(model, layout, setting, site.weight)
-    selected = covariance(layout, conditional)
+    inverse = sparse.inverse_tiles(layout.plan, conditional.tiles)
+    selected = covariance(layout, conditional, inverse)
     spread = _spread(layout, conditional, selected)
     _, site, mean, tilted, decrement = _refine(model, layout, setting, conditional, site, spread.variance, tolerance)
 
@@ -84,6 +98,7 @@ def step(model: LatentModel, layout: Layout, theta: Array, sites: Array, toleran
         sites=tilted.corrections,
         cumulants=cumulants(model, layout, setting, conditional, selected, spread, mean, tilted),
         hyperparameters=setting.reported(model),
+        workspace=(conditional.tiles, inverse),
     )
 
 
