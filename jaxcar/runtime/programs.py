@@ -72,9 +72,11 @@ class Program(Generic[Result]):
 
 def _compile(lowered: jax.stages.Lowered, device: jax.Device, effort: int) -> Callable[..., Any]:
     folder = cache.cache_folder()
-    options = _cpu_options() | {"xla_backend_optimization_level": effort} if device.platform == "cpu" else {}
-    if options and max(math.prod(each.shape) for each in jax.tree.leaves(lowered.args_info)) < _SMALL_MAP_ELEMENTS:
-        options = options | _SMALL_MAP_OPTIONS
+    options: dict[str, Any] = {}
+    if device.platform == "cpu":
+        options = _cpu_options() | {"xla_backend_optimization_level": effort}
+        if max(math.prod(each.shape) for each in jax.tree.leaves(lowered.args_info)) < _SMALL_MAP_ELEMENTS:
+            options |= _SMALL_MAP_OPTIONS
     if folder is None:
         return lowered.compile(options)
     versions = jax.__version__, jaxlib.__version__, device.client.platform_version

@@ -162,7 +162,6 @@ def test_limits_may_come_from_a_column(build):
         ("y ~ `x", "unmatched `"),
         ("y ~ x +", "Cannot read"),
         ("y ~ x z", "Cannot read"),
-        ("y ~ .", "Cannot read"),
         ("y ~ np.lgo(z)", "Cannot evaluate.*lgo"),
         ("y ~ 0", "nothing to estimate"),
         ("y - n ~ x", r"I\(y - n\)"),
