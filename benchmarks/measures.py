@@ -62,14 +62,14 @@ MEASURES: dict[str, dict[str, Job]] = {
     "laplace_england": {"part": _large("england_wales_part", 60), "jaxcar": _large("england_wales_oa", 300)},
     "nuts_france": {
         "jaxcar": dataclasses.replace(
-            _large("france_communes", 330, variant="nuts", chains=2, draws=600), least_ess=400
+            _large("france_communes", 330, variant="nuts", chains=2, draws=700), least_ess=400
         )
     },
     # From here, two long chains spare the slow peers half their warm-up.
     "nuts_houston": {
         "jaxcar": _job("warm", "houston", 120, variant="nuts", repeat=False),
         "numpyro": _job(
-            "warm", "houston", 150, variant="plain", repeat=False, chains=2, draws=8000, warmup=500, budget=100
+            "warm", "houston", 220, variant="plain", repeat=False, chains=2, draws=8000, warmup=500, budget=170
         ),
     },
     "nuts_spain": {
