@@ -77,8 +77,14 @@ def fitted(shared_data, name, method):
     return jc.fit(formula, data, graph, family="poisson", exposure=exposure, priors=priors, method=method, draws=draws)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        pytest.param(name, method, marks=[pytest.mark.slow] * (name == "spain" and method == "nuts"))
+        for name in PUBLISHED
+        for method in METHODS
+    ],
+)
 def test_published_means(shared_data, name, method):
     fit = fitted(shared_data, name, method)
     for (parameter, row), (mean, sd, rounding, *precision) in zip(
@@ -89,7 +95,7 @@ def test_published_means(shared_data, name, method):
         assert abs(found - mean) <= allowed * sd + rounding, parameter
 
 
-@pytest.mark.parametrize("name", ["scotland A", "nyc", "nyc_children", "nc_sids"])
+@pytest.mark.parametrize("name", ["scotland A", "nyc", pytest.param("nyc_children", marks=pytest.mark.slow), "nc_sids"])
 def test_laplace_gives_the_area_risks_of_nuts(shared_data, name):
     laplace, nuts = (fitted(shared_data, name, method).fitted() for method in METHODS)
     assert ((laplace["eta_mean"] - nuts["eta_mean"]).abs() < 0.1 * nuts["eta_sd"]).mean() >= 0.99
