@@ -47,7 +47,11 @@ def _part(task: Task) -> Tables:
 
 
 def _lattice(side: int) -> Tables:
-    """The cosine transform diagonalises a lattice's Laplacian, so the draw needs no factor."""
+    """The cosine transform diagonalises a lattice's Laplacian, so the draw needs no factor.
+
+    The draw is scaled by its own sd, not by the graph's scale factor, so the true sigma and phi differ from the nominal
+    ones: at a side of 1,000 they are 0.527 and 0.730.
+    """
     along = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
     eigenvalues = along[:, None] + along
     eigenvalues[0, 0] = np.inf
