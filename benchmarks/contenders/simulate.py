@@ -49,8 +49,7 @@ def _part(task: Task) -> Tables:
 def _lattice(side: int) -> Tables:
     """The cosine transform diagonalises a lattice's Laplacian, so the draw needs no factor.
 
-    The draw is scaled by its own sd, not by the graph's scale factor, so the true sigma and phi differ from the nominal
-    ones: at a side of 1,000 they are 0.527 and 0.730.
+    It is scaled by its own sd, not by the graph's scale factor, so its true sigma and phi are not the nominal ones.
     """
     along = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
     eigenvalues = along[:, None] + along
