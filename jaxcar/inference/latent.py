@@ -58,12 +58,16 @@ def prior_energy(model: LatentModel, setting: Setting, linear: Linear, latent: L
     return total / 2
 
 
-def log_prior(model: LatentModel, setting: Setting, linear: Linear, latent: Latent) -> Array:
-    """Without the powers of 2 pi, which the posterior's normalising constant cancels."""
+def prior_log_det(model: LatentModel, setting: Setting, linear: Linear) -> Array:
     log_det = linear.prior_log_det
     for effect, parameters in zip(model.effects, setting.effects, strict=True):
         log_det += effect.slopes * sum(precision.log_det(parameters) for precision in effect.precisions)
-    return -prior_energy(model, setting, linear, latent) + log_det / 2
+    return jnp.asarray(log_det)
+
+
+def log_prior(model: LatentModel, setting: Setting, linear: Linear, latent: Latent) -> Array:
+    """Without the powers of 2 pi, which the posterior's normalising constant cancels."""
+    return prior_log_det(model, setting, linear) / 2 - prior_energy(model, setting, linear, latent)
 
 
 def with_coefficients(effect: Effect, coefficients: Array) -> Array:

@@ -26,7 +26,7 @@ FLOPS_IN_WORK = 3500
 """The operations of a factorisation that, with their share of the selected inverse, make a unit of `Solver.work`."""
 
 
-class _Substitution(NamedTuple):
+class Substitution(NamedTuple):
     """The rows in terms of x and v'."""
 
     design: Annotated[Array, "columns+fixed rows"]
@@ -38,7 +38,7 @@ class _Substitution(NamedTuple):
 
 
 class _Factor(NamedTuple):
-    rows: _Substitution
+    rows: Substitution
     loadings: tuple[tuple[Array, ...], ...]
     cholesky: sparse.Factor
 
@@ -104,17 +104,22 @@ class DirectSolver(Layout, Solver):
         )
         return jnp.concatenate([jnp.zeros(0), *values])
 
+    def _own_prior(self, model: LatentModel, setting: Setting, eliminated: Block) -> Annotated[Array, "cells"]:
+        values = self._prior(model, setting, (eliminated,))
+        return jnp.pad(values, (0, self.cell_count - len(values)), constant_values=1)
+
+    def substitute(self, model: LatentModel, setting: Setting, linear: Linear, weights: Array) -> Substitution:
+        (design, scale), cells = self._design(linear), self.cell_count
+        if not self.eliminated:
+            return Substitution(design, scale, jnp.zeros((len(design), 0)), jnp.zeros(0))
+        pivots = self._own_prior(model, setting, self.eliminated) + segment_sum(weights * scale**2, self.cells, cells)
+        coupling = segment_sum(weights * scale * design, self.cells, cells) / pivots
+        # A sum of squares, unlike the usual Schur complement, loses no digits to a huge weight.
+        return Substitution(design - scale * gather(coupling, self.cells), scale, coupling, pivots)
+
     def factor(self, model: LatentModel, setting: Setting, weights: Array) -> _Factor:
         linear, (count, cells) = model.linear(setting), self.columns.shape
-        design, scale = self._design(linear)
-        coupling, pivots = jnp.zeros((len(design), 0)), jnp.zeros(0)
-        if self.eliminated:
-            own_prior = self._prior(model, setting, (self.eliminated,))
-            own_prior = jnp.pad(own_prior, (0, cells - len(own_prior)), constant_values=1)
-            pivots = own_prior + segment_sum(weights * scale**2, self.cells, cells)
-            coupling = segment_sum(weights * scale * design, self.cells, cells) / pivots
-            # A sum of squares, unlike the usual Schur complement, loses no digits to a huge weight.
-            design = design - scale * gather(coupling, self.cells)
+        rows = self.substitute(model, setting, linear, weights)
 
         def products(design: Array, weights: Array) -> list[Array]:
             weighted = design * weights
@@ -125,10 +130,11 @@ class DirectSolver(Layout, Solver):
                 weighted[count:] @ design[count:].T,
             ]
 
-        pairs, mixed, fixed = products(design, weights)
+        pairs, mixed, fixed = products(rows.design, weights)
         pairs, mixed = segment_sum(pairs, self.cells, cells), segment_sum(mixed, self.cells, cells)
         if self.eliminated:
-            pairs, mixed, fixed = map(jnp.add, (pairs, mixed, fixed), products(coupling, own_prior))
+            own = products(rows.coupling, self._own_prior(model, setting, self.eliminated))
+            pairs, mixed, fixed = map(jnp.add, (pairs, mixed, fixed), own)
         if any(block.touches > 1 for block in self.blocks):
             # Two touches of one level meet on the diagonal, where an entry counts once.
             left, right = np.triu_indices(count)
@@ -136,7 +142,6 @@ class DirectSolver(Layout, Solver):
         mixed = segment_sum(mixed, self.columns, self.nodes) if count else mixed
         fixed = (fixed + linear.prior_precision)[np.triu_indices(self.fixed)]
         values = jnp.concatenate([self._prior(model, setting, self.blocks), pairs.ravel(), mixed.ravel(), fixed])
-        rows = _Substitution(design, scale, coupling, pivots)
         return _Factor(rows, linear.loadings, sparse.cholesky(self.plan, values))
 
     def log_det(self, factor: _Factor) -> Array:
@@ -150,7 +155,7 @@ class DirectSolver(Layout, Solver):
             product += row * (values if cells is None else gather(values, cells))
         return product
 
-    def _latent(self, rows: _Substitution, nodes: Array, independent: Array) -> Latent:
+    def _latent(self, rows: Substitution, nodes: Array, independent: Array) -> Latent:
         """From x and v'."""
         fields = {b[:2]: nodes[b.first_node :][: b.slopes * b.levels].reshape(b.slopes, -1) for b in self.blocks}
         if block := self.eliminated:
@@ -160,24 +165,32 @@ class DirectSolver(Layout, Solver):
         return Latent(by_effect, nodes[self.nodes :])
 
     def solve(self, factor: _Factor, on_rows: Array, on_fixed: Array) -> Latent:
-        rows, (count, cells) = factor.rows, self.columns.shape
-        fields, independent = jnp.zeros(0), rows.pivots
+        return self.complete(factor.rows, self.solve_nodes(factor, on_rows, on_fixed), on_rows)
+
+    def solve_nodes(self, factor: _Factor, on_rows: Array, on_fixed: Array) -> Array:
+        """The x of `solve`."""
+        rows, (count, cells), fields = factor.rows, self.columns.shape, jnp.zeros(0)
         if count:
             fields = segment_sum(
                 segment_sum(rows.design[:count] * on_rows, self.cells, cells), self.columns, self.nodes
             )
-        if self.eliminated:
-            independent = segment_sum(rows.scale * on_rows, self.cells, cells) / rows.pivots
-        right = jnp.concatenate([fields, rows.design[count:] @ on_rows + on_fixed])
-        return self._latent(rows, factor.cholesky.solve(right), independent)
+        return factor.cholesky.solve(jnp.concatenate([fields, rows.design[count:] @ on_rows + on_fixed]))
 
-    def root(self, factor: _Factor) -> tuple[_Substitution, Any]:
+    def complete(self, rows: Substitution, nodes: Array, on_rows: Array) -> Latent:
+        """The rest of `solve`, which needs no factor."""
+        pull = segment_sum(rows.scale * on_rows, self.cells, self.cell_count) if self.eliminated else rows.pivots
+        return self._latent(rows, nodes, pull / rows.pivots)
+
+    def root(self, factor: _Factor) -> tuple[Substitution, Any]:
         # A sampler copies its root at every move, and need not copy the plan.
         return factor.rows, dataclasses.replace(factor.cholesky.root(), plan=None)  # type: ignore[arg-type]
 
-    def deviation(self, root: tuple[_Substitution, Any], noise: Array) -> Deviation:
-        rows, (for_nodes, for_cells) = root[0], jnp.split(noise, [len(noise) - len(root[0].pivots)])
-        nodes = dataclasses.replace(root[1], plan=self.plan)(for_nodes)
+    def deviation(self, root: tuple[Substitution, Any], noise: Array) -> Deviation:
+        for_nodes, for_cells = jnp.split(noise, [self.plan.noise_size])
+        return self.spread(root[0], dataclasses.replace(root[1], plan=self.plan)(for_nodes), for_cells)
+
+    def spread(self, rows: Substitution, nodes: Array, for_cells: Array) -> Deviation:
+        """From a deviation of x, and the white noise of v'."""
         independent, eta = for_cells * lax.rsqrt(rows.pivots), self._times(rows.design, nodes, self.cells)
         if self.eliminated:
             eta += rows.scale * gather(independent, self.cells)
