@@ -1,5 +1,6 @@
 """The proper conditional autoregression (Besag, 1974)."""
 
+import dataclasses
 from typing import Annotated, Any
 
 import jax.numpy as jnp
@@ -9,12 +10,13 @@ from jax import Array
 from jaxcar.arrays import Floats, Integers
 from jaxcar.distributions.base import per_graph, require_below_one, require_graph
 from jaxcar.distributions.log_determinant import SignedTable, autoregression_table
-from jaxcar.distributions.precision import Parameters
+from jaxcar.distributions.precision import Parameters, padded_graph
 from jaxcar.distributions.proper import ProperField, ProperPrecision
 from jaxcar.graph import Graph
 from jaxcar.graph.laplacian import laplacian
 from jaxcar.runtime.pytree import pytree
 from jaxcar.sparse.operators import dot, squared_differences
+from jaxcar.sparse.padding import extended
 
 
 @pytree
@@ -29,6 +31,11 @@ class CARPrecision(ProperPrecision):
     island: Annotated[Floats, "size"]
     log_degrees: Annotated[Floats, ""]
     table: SignedTable
+
+    def padded(self, size: int) -> "CARPrecision":
+        room, pattern = padded_graph(self, size)
+        nodes = {"degree": extended(self.degree, size), "island": extended(self.island, size, 1)}
+        return dataclasses.replace(self, weight=extended(self.weight, room), **pattern | nodes)
 
     def values(self, parameters: Parameters) -> Array:
         return jnp.concatenate([-parameters["rho"] * self.weight, self.degree + self.island])

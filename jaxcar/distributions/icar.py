@@ -9,12 +9,13 @@ from jax import Array
 from jaxcar.arrays import Floats, Integers
 from jaxcar.distributions.base import per_graph, require_graph
 from jaxcar.distributions.field import GaussianField
-from jaxcar.distributions.precision import Parameters, Precision
+from jaxcar.distributions.precision import Parameters, Precision, padded_graph
 from jaxcar.distributions.zero_sum import ZeroSums
 from jaxcar.graph import Graph
 from jaxcar.graph.laplacian import Laplacian, laplacian
 from jaxcar.runtime.pytree import pytree
 from jaxcar.sparse.operators import dot, squared_differences
+from jaxcar.sparse.padding import extended
 
 
 @pytree
@@ -34,6 +35,11 @@ class IntrinsicPrecision(Precision):
         entries = matrix.values * factors[matrix.components[matrix.rows]]
         log_det = np.array(matrix.scaled_log_det(factors), float)
         return cls(matrix.rows, matrix.cols, matrix.groups, entries, log_det, ZeroSums.of(matrix.groups))
+
+    def padded(self, size: int) -> "IntrinsicPrecision":
+        (room, pattern), (edges, diagonal) = padded_graph(self, size), np.split(self.entries, [-self.size])
+        entries = np.r_[extended(edges, room), extended(diagonal, size, 1)]
+        return IntrinsicPrecision(**pattern, entries=entries, constant_log_det=self.constant_log_det)
 
     def values(self, parameters: Parameters) -> Array:
         return jnp.asarray(self.entries)

@@ -17,6 +17,9 @@ class IdentityPrecision(Precision):
     cols: Annotated[Integers, "size"]
     groups: Annotated[Integers, "size"]
 
+    def padded(self, size: int) -> "IdentityPrecision":
+        return identity_precision(size)
+
     def values(self, parameters: Parameters) -> Array:
         return jnp.ones(self.size)
 

@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from jaxcar.arrays import Floats, Integers
+from jaxcar.arrays import Booleans, Floats, Integers
 from jaxcar.distributions.base import per_graph, require_below_one, require_graph
 from jaxcar.distributions.log_determinant import Table, leroux_table
-from jaxcar.distributions.precision import Parameters
+from jaxcar.distributions.precision import Parameters, padded_graph
 from jaxcar.distributions.proper import ProperField, ProperPrecision
 from jaxcar.graph import Graph
 from jaxcar.graph.laplacian import laplacian
 from jaxcar.runtime.pytree import pytree
 from jaxcar.sparse.operators import dot, squared_differences
+from jaxcar.sparse.padding import extended
 
 
 @pytree
@@ -28,6 +29,13 @@ class LerouxPrecision(ProperPrecision):
     weight: Annotated[Floats, "edges"]
     degree: Annotated[Floats, "size"]
     table: Table
+
+    def padded(self, size: int) -> "LerouxPrecision":
+        room, pattern = padded_graph(self, size)
+        weight, degree = extended(self.weight, room), extended(self.degree, size, 1)
+        return _PaddedLeroux(
+            **pattern, weight=weight, degree=degree, table=self.table, added=np.arange(size) >= self.size
+        )
 
     def values(self, parameters: Parameters) -> Array:
         rho = parameters["rho"]
@@ -43,6 +51,15 @@ class LerouxPrecision(ProperPrecision):
         rho, edges = parameters["rho"], slice(-self.size)
         differences = squared_differences(self.rows[edges], self.cols[edges], self.weight, vector)
         return differences * rho + dot(vector, vector) * (1 - rho)
+
+
+@pytree
+class _PaddedLeroux(LerouxPrecision):
+    added: Annotated[Booleans, "size"]
+    """These have a degree of 1 but no edge, so that their precision is 1 at any rho."""
+
+    def quadratic(self, vector: Array, parameters: Parameters) -> Array:
+        return super().quadratic(vector, parameters) + parameters["rho"] * dot(vector * self.added, vector)
 
 
 @per_graph

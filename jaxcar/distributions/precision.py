@@ -11,8 +11,12 @@ from jaxcar.arrays import Integers
 from jaxcar.distributions.zero_sum import ZeroSums
 from jaxcar.sparse import Constraints
 from jaxcar.sparse.operators import multiply_symmetric
+from jaxcar.sparse.padding import extended, room_for
 
 Parameters = Mapping[str, Any]
+
+EDGES_PER_AREA = 3.2
+"""Room for them. A planar map has under 3, and areas that meet at a corner add a few."""
 
 
 class Precision(ABC):
@@ -64,6 +68,13 @@ class Precision(ABC):
     def size(self) -> int:
         return int(self.groups.shape[0])
 
+    def padded(self, size: int) -> "Precision | None":
+        """With standard normal nodes added, in arrays whose shapes follow from `size`. None if it cannot grow.
+
+        The real entries keep their order, and the others lie on added nodes. It serves the solvers, and has no `embed`.
+        """
+        return None
+
     @abstractmethod
     def values(self, parameters: Parameters) -> Array:
         """The entries at `rows` and `cols`. It reads the parameters it needs, such as `rho`, and ignores the rest."""
@@ -75,3 +86,11 @@ class Precision(ABC):
     def quadratic(self, vector: Array, parameters: Parameters) -> Array:
         """x' Q x along the last axis. This and `log_det` broadcast over any axes that the parameters have."""
         return (vector * multiply_symmetric(self.rows, self.cols, self.values(parameters), vector)).sum(-1)
+
+
+def padded_graph(precision: Precision, size: int) -> tuple[int, dict[str, Any]]:
+    """The room for edges, and the padded pattern, of a precision that lists its edges and then its diagonal."""
+    edges, added = precision.entry_count - precision.size, np.arange(precision.size, size)
+    room, diagonal = room_for(edges, EDGES_PER_AREA * size), np.arange(size, dtype=np.int32)
+    rows, cols = (np.r_[extended(ends[:edges], room, added), diagonal] for ends in (precision.rows, precision.cols))
+    return room, {"rows": rows, "cols": cols, "groups": extended(precision.groups, size, -1)}

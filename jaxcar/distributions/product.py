@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcar.arrays import Integers
+from jaxcar.distributions.independent import IdentityPrecision
 from jaxcar.distributions.precision import Parameters, Precision
 from jaxcar.runtime.pytree import pytree, static
 from jaxcar.sparse import Constraints
@@ -38,6 +39,10 @@ class ProductPrecision(Precision):
     def reads(self) -> tuple[str, ...]:
         pairs = zip(self.margins, self.rho_names, strict=True)
         return tuple(rho if name == "rho" else name for margin, rho in pairs for name in margin.reads)
+
+    def padded(self, size: int) -> Precision | None:
+        independent = all(isinstance(margin, IdentityPrecision) for margin in self.margins)
+        return self.margins[0].padded(size) if independent else None
 
     def margin_parameters(self, margin: int, parameters: Parameters) -> Parameters:
         return {

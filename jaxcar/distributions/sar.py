@@ -11,12 +11,13 @@ from jaxcar.arrays import Floats, Integers
 from jaxcar.distributions.autoregression import row_standardised, sar_polynomial
 from jaxcar.distributions.base import per_graph, per_node, require_below_one, require_graph
 from jaxcar.distributions.log_determinant import SignedTable, autoregression_table
-from jaxcar.distributions.precision import Parameters
+from jaxcar.distributions.precision import EDGES_PER_AREA, Parameters
 from jaxcar.distributions.proper import ProperField, ProperPrecision
 from jaxcar.graph import Graph
 from jaxcar.runtime.memory import require_memory
 from jaxcar.runtime.pytree import pytree
 from jaxcar.sparse.operators import multiply
+from jaxcar.sparse.padding import extended, room_for
 
 _BYTES_PER_ENTRY = 64
 
@@ -36,6 +37,25 @@ class SARPrecision(ProperPrecision):
     linked: Annotated[Floats, "size"]
     """The row sums of W: 1, or 0 for an area that names no neighbour."""
     table: SignedTable
+
+    def padded(self, size: int) -> "SARPrecision":
+        added = np.arange(self.size, size)
+        # The square also links the neighbours of neighbours, which are about three times as many.
+        entries = room_for(self.entry_count + len(added), 4 * EDGES_PER_AREA * size)
+        links = room_for(len(self.weight), 2 * EDGES_PER_AREA * size)
+        powers = extended(self.powers.T, entries).T.copy()
+        powers[0, self.entry_count :][: len(added)] = 1
+        return SARPrecision(
+            rows=extended(self.rows, entries, added),
+            cols=extended(self.cols, entries, added),
+            groups=extended(self.groups, size, -1),
+            powers=powers,
+            source=extended(self.source, links, added),
+            target=extended(self.target, links, added),
+            weight=extended(self.weight, links),
+            linked=extended(self.linked, size),
+            table=self.table,
+        )
 
     def values(self, parameters: Parameters) -> Array:
         rho, powers = parameters["rho"], jnp.asarray(self.powers)

@@ -5,7 +5,7 @@
 Whatever depends on the data is a leaf, so a refit with new data runs the programs already compiled.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
@@ -129,6 +129,15 @@ class LatentModel:
     @property
     def rows(self) -> int:
         return len(self.coefficients.design)
+
+    @property
+    def real_rows(self) -> int:
+        """Without any padding. Outside `jit` only."""
+        return self.rows
+
+    def trim(self, quantities: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Views of a fit's quantities without any padding. They may have leading axes."""
+        return dict(quantities)
 
     @property
     def fixed(self) -> int:

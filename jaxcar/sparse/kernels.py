@@ -108,12 +108,16 @@ def to_nodes(places: Integers, tiled: Array) -> Array:
     return tiled.reshape(-1, tiled.shape[2]).at[places].get(unique_indices=True, **IN_BOUNDS)
 
 
+def _coupling_count(work: Work) -> Integers | int:
+    return len(work.couplings) if work.used is None else work.used
+
+
 def _sweep(work: Work, step: Step, vectors: Array) -> Array:
     # On a GPU a step is two kernels, and counting it is a third.
-    return lax.fori_loop(0, len(work.couplings), step, vectors, unroll=2 if work.batched else 1)
+    return lax.fori_loop(0, _coupling_count(work), step, vectors, unroll=2 if work.batched else None)
 
 
-@kernel("couplings")
+@kernel("couplings", "used")
 def sweep_forward(work: Work, tiles: Array, vectors: Array) -> Array:
     """Solve (I - M)' y = vectors, of shape (diagonal tiles, width, columns)."""
 
@@ -124,12 +128,12 @@ def sweep_forward(work: Work, tiles: Array, vectors: Array) -> Array:
     return _sweep(work, step, vectors)
 
 
-@kernel("couplings")
+@kernel("couplings", "used")
 def sweep_backward(work: Work, tiles: Array, vectors: Array) -> Array:
     """Solve (I - M) x = vectors."""
 
     def step(done: Array, vectors: Array) -> Array:
-        _, block, row, col = _coupling(work, tiles, len(work.couplings) - 1 - done)
+        _, block, row, col = _coupling(work, tiles, _coupling_count(work) - 1 - done)
         return _add(work, vectors, row, apply(block, take(vectors, col)))
 
     return _sweep(work, step, vectors)

@@ -28,6 +28,8 @@ class Work:
     diagonal: int = static()
     """The number of diagonal tiles, with the spare."""
     batched: bool = static()
+    used: Annotated[Integers, ""] | None = None
+    """In a padded plan, how many chunks of couplings are real."""
 
 
 @pytree

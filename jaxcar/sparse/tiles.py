@@ -42,7 +42,7 @@ def native(loops: Loops) -> Loops:
 
 def kernel(*reads: str) -> Callable[[Loops], Loops]:
     """Loops that are native on a CPU. Name exactly the tables that they read."""
-    unused: dict[str, Any] = dict.fromkeys({"stages", "pivots", "couplings", "updates"} - set(reads))
+    unused: dict[str, Any] = dict.fromkeys({"stages", "pivots", "couplings", "updates", "used"} - set(reads))
 
     def decorate(loops: Loops) -> Loops:
         compiled = native(loops)

@@ -17,6 +17,7 @@ from jaxcar.inference.laplace.trust import laplace_warnings
 from jaxcar.inference.options import Options
 from jaxcar.inference.posterior import Draws, LeftOut
 from jaxcar.inference.solvers import choose_solver
+from jaxcar.inference.solvers.padding import pad
 from jaxcar.model.latent import LatentModel
 from jaxcar.runtime.devices import choose_devices
 from jaxcar.runtime.workers import Workers
@@ -31,7 +32,12 @@ class Laplace:
     @cached_property
     def problem(self) -> Problem:
         with jax.enable_x64(True):
-            return self.model, choose_solver(self.model, self.options.solver)
+            problem = pad(self.model, choose_solver(self.model, self.options.solver))
+        # Points that were pickled on a CPU have its padding, which an accelerator lacks.
+        if "approximation" in vars(self) and self.approximation.mode.point.sites.shape[1] != problem[0].rows:
+            del self.approximation
+            vars(self).pop("hyperparameters", None)
+        return problem
 
     @cached_property
     def workers(self) -> Workers[Problem]:
@@ -59,12 +65,14 @@ class Laplace:
     @cached_property
     def _draws(self) -> Draws:
         shape, seed = (self.options.chains, self.options.draws), self.options.seed
-        return joint_draws(self.problem, self.workers, self.approximation, self.hyperparameters, shape, seed)
+        return joint_draws(
+            self.model, self.problem, self.workers, self.approximation, self.hyperparameters, shape, seed
+        )
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         with jax.enable_x64(True):
-            return laplace_warnings(self.model, self.approximation)
+            return laplace_warnings(self.problem[0], self.approximation)
 
     @cached_property
     def left_out(self) -> LeftOut:

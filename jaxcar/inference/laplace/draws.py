@@ -46,6 +46,7 @@ def draw(
 
 
 def joint_draws(
+    model: LatentModel,
     problem: Problem,
     workers: Workers[Problem],
     approximation: Approximation,
@@ -53,8 +54,8 @@ def joint_draws(
     shape: tuple[int, int],
     seed: int,
 ) -> Draws:
-    """`hyperparameters` are those of the sample."""
-    (chains, length), (model, solver), points = shape, problem, approximation.integral.points
+    """`model` is the problem's, unpadded. `hyperparameters` are those of the sample."""
+    (chains, length), (padded, solver), points = shape, problem, approximation.integral.points
     thinning = thinning_for(model, chains, length)
     chosen = np.random.default_rng(seed).permutation(resample(approximation.sample.weights, chains * length))
     parents = approximation.sample.parents[chosen]
@@ -70,17 +71,19 @@ def joint_draws(
             tasks.append((points[parent], members[start : start + batch], others[: 0 if start else None]))
     values = {
         name: np.zeros((chains, len(range(0, length, 1 if name in SCALARS else thinning)), *each.shape[1:]))
-        for name, each in points[0].cumulants.items()
+        for name, each in padded.trim(points[0].cumulants).items()
     }
 
     def fill(problem: Problem, task: tuple[Point, np.ndarray, np.ndarray]) -> None:
         point, members, others = task
         generator = np.random.default_rng([seed, 1 + np.r_[members, others][0]])
-        noise = generator.standard_normal((batch, solver.draw_size))
+        noise, real = np.zeros((batch, solver.draw_size)), np.asarray(solver.real_noise)
+        noise[:, real] = generator.standard_normal((batch, real.sum()))
         block, covariance = draw(*problem, point.theta, point.sites, noise, () if thinning > 1 else None)
+        block = padded.trim(jax.device_get(block))
         chain, position = np.divmod(members, length)
         for name, store in values.items():
-            store[chain, position // (1 if name in SCALARS else thinning)] = np.asarray(block[name])[: len(members)]
+            store[chain, position // (1 if name in SCALARS else thinning)] = block[name][: len(members)]
         if len(others) and len(mean := point.cumulants["coefficients"][0]):
             matrix = np.asarray(covariance)
             alone = generator.multivariate_normal(mean, matrix, len(others), check_valid="ignore", method="eigh")

@@ -18,7 +18,7 @@ from jaxcar.inference.laplace.predictive import Cavity, pit_range, score
 from jaxcar.inference.mixture import cluster
 from jaxcar.inference.posterior import LeftOut
 from jaxcar.inference.solvers import Solver
-from jaxcar.model.families import Family
+from jaxcar.model.latent import LatentModel
 from jaxcar.runtime.progress import progress_bar
 from jaxcar.runtime.workers import Workers
 
@@ -70,7 +70,7 @@ def leave_out_rows(problem: Problem, workers: Workers[Problem], integral: Integr
 
     log_weights = np.log(weights)[:, None] - cavity.log_score
     failed = ((softmax(log_weights, 0) * lost).sum(0) > 0.02) | _beyond_points(points, weights, log_weights)
-    return _mix(family, points, weights, log_weights, cavity, parameters, failed)
+    return _mix(problem[0], points, weights, log_weights, cavity, parameters, failed)
 
 
 def leave_out_folds(
@@ -94,7 +94,7 @@ def leave_out_folds(
     cavity, parameters = _score(workers, points, rest.cumulants, with_site=False)
     slopes = np.maximum(np.abs(cavity.shift**2 + cavity.ratio**2 - 1), 1)  # of the log score in the log of the sd
     failed |= (softmax(log_weights, 0) * np.nan_to_num(rest.sd_errors * slopes)).sum(0) > _SCORE_ERROR
-    return _mix(problem[0].family, points, weights, log_weights, cavity, parameters, failed)
+    return _mix(problem[0], points, weights, log_weights, cavity, parameters, failed)
 
 
 class _Rest(NamedTuple):
@@ -175,7 +175,7 @@ def _beyond_points(points: list[Point], weights: np.ndarray, log_weights: np.nda
 
 
 def _mix(
-    family: Family,
+    model: LatentModel,
     points: list[Point],
     weights: np.ndarray,
     log_weights: np.ndarray,
@@ -183,14 +183,14 @@ def _mix(
     parameters: list[dict[str, np.ndarray]],
     failed: np.ndarray,
 ) -> LeftOut:
-    log_weights = log_weights - logsumexp(log_weights, 0)
+    family, log_weights = model.family, log_weights - logsumexp(log_weights, 0)
     moved, observed = np.exp(log_weights), np.asarray(family.observed)
     cavity = Cavity(*(np.where(moved > 0, each, 0) for each in cavity))  # where a point broke down
     mean = (moved * cavity.mean).sum(0)
     sd = np.sqrt((moved * (cavity.sd**2 + (cavity.mean - mean) ** 2)).sum(0))
     log_score = logsumexp(log_weights + cavity.log_score, 0)
 
-    count = int(np.clip(_PIT_EVALUATIONS // len(mean), 3, _MOST_POINTS))
+    count = int(np.clip(_PIT_EVALUATIONS // model.real_rows, 3, _MOST_POINTS))
     chosen, labels = _representatives(np.array([point.theta for point in points]), weights, count)
     pit = np.zeros((2, len(mean)))
     for label, k in enumerate(chosen):

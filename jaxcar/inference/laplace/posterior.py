@@ -1,5 +1,6 @@
 """From weighted points to marginal posteriors."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 
@@ -19,7 +20,9 @@ _COMPONENTS = 24
 def fit_laplace(model: LatentModel, options: Options) -> Posterior:
     laplace = Laplace(model, options)
     approximation = laplace.approximation
-    integral, sample = approximation.integral, approximation.sample
+    integral, sample, trim = approximation.integral, approximation.sample, laplace.problem[0].trim
+    points = [dataclasses.replace(point, cumulants=trim(point.cumulants)) for point in integral.points]
+    integral = dataclasses.replace(integral, points=points)
 
     together = np.zeros(len(integral.points), int)
     # A coefficient that is part of theta has no variance at a point, so only many points together make a bell of it.

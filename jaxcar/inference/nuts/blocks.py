@@ -32,8 +32,7 @@ class Blocks:
         one. The same seed gives the same digits only if the clock has no say in where blocks start.
         """
         affordable = _MULTIPLICATIONS_IN_BLOCK / (solver.multiplications * (dimension(model) // 2 + 1))
-        length = int(np.clip(affordable, 2, _capacity(model)))
-        return cls(length, length, timed=False)
+        return cls(int(np.clip(affordable, 2, _capacity(model))), _capacity(model), timed=False)
 
     @classmethod
     def by_time(cls, model: LatentModel) -> "Blocks":

@@ -64,7 +64,8 @@ class Chains:
         schedule = Schedule(np.array(self.done), np.array(count), np.array(self.warmup), self.blocks.capacity)
         states = jax.tree.map(lambda each: each[group], self.states)
         states, record = advance_chains(self.sampler.advance, shared, states, self.seeds[group], schedule)
-        return jax.tree.map(np.asarray, states), jax.tree.map(lambda each: np.asarray(each)[:, :count], record)
+        record = jax.tree.map(lambda each: np.asarray(each)[:, :count], record)
+        return jax.tree.map(np.asarray, states), record._replace(quantities=shared.model.trim(record.quantities))
 
     def _commit(self, results: list[tuple[Any, Record]], count: int) -> None:
         if self.done >= self.warmup:

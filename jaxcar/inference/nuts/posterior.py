@@ -18,6 +18,7 @@ from jaxcar.inference.nuts.target import Preconditioner
 from jaxcar.inference.options import Options
 from jaxcar.inference.posterior import SCALARS, Posterior
 from jaxcar.inference.solvers import choose_solver
+from jaxcar.inference.solvers.padding import pad
 from jaxcar.model.latent import LatentModel
 from jaxcar.runtime.workers import Workers
 
@@ -41,7 +42,7 @@ def fit_nuts(
     if options.checkpoint:
         checkpoint = Checkpoint(options.checkpoint, identity | {name: str(each) for name, each in details.items()})
     if solver:
-        problem = model, solver
+        problem = pad(model, solver)
         if checkpoint:
             preconditioner = checkpoint.take("preconditioner", Preconditioner.blank())
         if preconditioner is None:

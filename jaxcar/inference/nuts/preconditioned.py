@@ -82,7 +82,7 @@ def preconditioned_sampler(model: LatentModel, solver: Solver, preconditioner: P
         return State(theta, generator.standard_normal(solver.noise_size) / 2, adaptation, log_step)
 
     # Further moves of theta give less than the first, and pay only if they cost no more than the field's.
-    dimension, costly = len(preconditioner.centre), solver.work > 1000 + _COSTLY_WORK * model.rows
+    dimension, costly = len(preconditioner.centre), solver.work > 1000 + _COSTLY_WORK * model.real_rows
     moves = 1 if dimension <= 2 else dimension // (5 if costly else 2) + 1
     return Sampler(Target(model, solver, preconditioner, moves), start, jax.tree_util.Partial(advance))
 

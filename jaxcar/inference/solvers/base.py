@@ -9,9 +9,10 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcar.arrays import Integers
+from jaxcar.arrays import Booleans, Integers
 from jaxcar.inference.latent import Latent
 from jaxcar.inference.sites import Quadratic
 from jaxcar.model.latent import LatentModel, Linear, Setting
@@ -105,6 +106,11 @@ class Solver(ABC):
     @property
     def draw_size(self) -> int:
         return self.noise_size
+
+    @property
+    def real_noise(self) -> Annotated[Booleans, "draw_size"]:
+        """False where the noise moves only padding."""
+        return np.ones(self.draw_size, bool)
 
     def draw(self, model: LatentModel, setting: Setting, factor: Any, noise: Annotated[Array, "draws size"]) -> Latent:
         """Exact draws about zero, along a first axis."""

@@ -4,6 +4,7 @@ The rows of a cell touch the same few nodes, its columns, and all the fixed effe
 level for each cell is eliminated by hand and never enters the sparse matrix, which it would otherwise double.
 """
 
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ def lay_out(model: LatentModel) -> tuple[Pattern, dict[str, Any]]:
     cells = find_cells(effects, model.rows, eliminated.effect if eliminated else None)
 
     columns: list[np.ndarray] = []
-    blocks, precisions, entries, nodes = [], [], [], 0
+    blocks, precisions, nodes = [], [], 0
     for e, (effect, levels) in enumerate(zip(effects, cells.levels, strict=True)):
         for k, precision in enumerate(effect.precisions):
             if eliminated and (e, k) == eliminated[:2]:
@@ -83,8 +84,6 @@ def lay_out(model: LatentModel) -> tuple[Pattern, dict[str, Any]]:
                 f"Factoring a field of {effect.slopes * effect.size:,} values",
                 "Use longer periods, fewer slopes or fewer areas.",
             )
-            pattern = np.stack([precision.rows, precision.cols])
-            entries += [start + pattern for start in starts]
             precisions += [precision] * effect.slopes
             nodes += effect.slopes * effect.size
 
@@ -96,15 +95,28 @@ def lay_out(model: LatentModel) -> tuple[Pattern, dict[str, Any]]:
         f"A model with {fixed} coefficients, {nodes} latent variables and {model.rows} rows",
         "Give a column with many categories an iid(...) term in place of a coefficient for each.",
     )
-    left, right = np.triu_indices(len(columns))
-    entries.append(np.stack([touched[left].ravel(), touched[right].ravel()]))
-    entries.append(np.stack([np.tile(np.arange(nodes), fixed), nodes + np.repeat(np.arange(fixed), nodes)]))
-    entries.append(nodes + np.stack(np.triu_indices(fixed)))
     constraints = sparse.Constraints.stack([p.constraints for p in precisions], [p.size for p in precisions])
-    rows, cols = np.concatenate(entries, 1)
+    rows, cols = list_entries(model, blocks, touched)
     tables = {"cells": cells.of_rows, "columns": touched.astype(np.int32), "level_cells": cells.of_levels}
     shapes = {"blocks": tuple(blocks), "eliminated": eliminated, "fixed": fixed}
     return (rows, cols, nodes + fixed, constraints), tables | shapes
+
+
+def list_entries(
+    model: LatentModel, blocks: Sequence[Block], columns: np.ndarray
+) -> Annotated[np.ndarray, "2 entries"]:
+    """The rows and columns of the plan's entries."""
+    entries, nodes, fixed = [], 0, model.fixed
+    for block in blocks:
+        precision = model.effects[block.effect].precisions[block.precision]
+        pattern = np.stack([precision.rows, precision.cols])
+        entries += [start + pattern for start in nodes + block.levels * np.arange(block.slopes)]
+        nodes += block.slopes * block.levels
+    left, right = np.triu_indices(len(columns))
+    entries.append(np.stack([columns[left].ravel(), columns[right].ravel()]))
+    entries.append(np.stack([np.tile(np.arange(nodes), fixed), nodes + np.repeat(np.arange(fixed), nodes)]))
+    entries.append(nodes + np.stack(np.triu_indices(fixed)))
+    return np.concatenate(entries, 1)
 
 
 def _eliminable(effects: tuple[Effect, ...]) -> Block | None:

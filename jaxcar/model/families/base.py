@@ -11,6 +11,7 @@ from jaxcar.arrays import Booleans, Floats
 from jaxcar.distributions.precision import Parameters
 from jaxcar.model.families.links import IDENTITY, Link
 from jaxcar.model.parameters import Parameter
+from jaxcar.sparse.padding import extended
 
 
 class Family(ABC):
@@ -107,6 +108,10 @@ class Family(ABC):
         """With the responses in this mask made blank. No shape changes, so no program is compiled again."""
         blank = ("response", "censored_below")
         return self.restore({k: np.where(rows, np.nan, v) if k in blank else v for k, v in self.stored().items()})
+
+    def with_blank_rows(self, rows: int) -> Self:
+        """Padded to this many rows."""
+        return self.restore({name: extended(values, rows, np.nan) for name, values in self.stored().items()})
 
     @property
     def ratio_name(self) -> str | None:

@@ -19,6 +19,7 @@ from jaxcar.arrays import Booleans, Floats, Integers
 from jaxcar.model.families.base import Family
 from jaxcar.model.families.links import LOG, Link
 from jaxcar.runtime.pytree import pytree
+from jaxcar.sparse.padding import size_class
 
 _SHIFT = 8
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
@@ -89,6 +90,12 @@ class CountFamily(Family):
     def without(self, rows: np.ndarray) -> Self:
         kept = {name: getattr(self, name) for name in ("censored_rows", "censored_slots", "censored_terms")}
         return dataclasses.replace(super().without(rows), **kept)
+
+    def with_blank_rows(self, rows: int) -> Self:
+        family, count = super().with_blank_rows(rows), int(np.sum(self.censored))
+        slots = np.resize(np.arange(count), size_class(max(count, 50)) if count else 0)
+        tables = {"censored_rows": family.censored_rows[slots], "censored_terms": family.censored_terms[:, slots]}
+        return dataclasses.replace(family, **tables)
 
     def censored_range(self) -> tuple[np.ndarray, np.ndarray]:
         return np.where(self.censored, self.least, np.nan), np.where(self.censored, self.limits - 1, np.nan)
