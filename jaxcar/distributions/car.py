@@ -34,8 +34,8 @@ class CARPrecision(ProperPrecision):
 
     def padded(self, size: int) -> "CARPrecision":
         room, pattern = padded_graph(self, size)
-        nodes = {"degree": extended(self.degree, size), "island": extended(self.island, size, 1)}
-        return dataclasses.replace(self, weight=extended(self.weight, room), **pattern | nodes)
+        degree, island = extended(self.degree, size), extended(self.island, size, 1)
+        return dataclasses.replace(self, weight=extended(self.weight, room), degree=degree, island=island, **pattern)
 
     def values(self, parameters: Parameters) -> Array:
         return jnp.concatenate([-parameters["rho"] * self.weight, self.degree + self.island])

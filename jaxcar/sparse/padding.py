@@ -6,9 +6,10 @@ normals in tiles of their own, which as identities are their own factor. Its oth
 
 import dataclasses
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcar.arrays import Integers
 from jaxcar.sparse.plan import Multipliers, Pins, Plan, Work
@@ -39,7 +40,7 @@ def room_for(count: int, usual: float) -> int:
     return room
 
 
-def extended(array: np.ndarray, length: int, fill: np.ndarray | float = 0) -> np.ndarray:
+def extended(array: ArrayLike, length: int, fill: Any = 0) -> np.ndarray:
     """Along the first axis. The values of `fill` are taken in turn."""
     array = np.asarray(array)
     longer = np.zeros((length, *array.shape[1:]), array.dtype)
@@ -68,7 +69,7 @@ def pad_plan(
     The tables get room for this many `fields` on each area of a planar map, and `crowded` nodes linked to all others.
     """
     size, width, work, area = len(real_nodes), plan.width, plan.work, plan.width**2
-    dummies, packed = np.flatnonzero(~real_nodes), size / width
+    dummies, packed = np.flatnonzero(~real_nodes), max(size, 1) / width
     diagonal = room_for(work.diagonal + math.ceil(len(dummies) / width) + 1, 1.27 * packed + 10)
     per_row = (0.5 + 0.7 * fields) * math.log2(2 + size / fields) + crowded / width
     couplings = room_for(len(work.couplings), per_row * packed)

@@ -80,10 +80,10 @@ def joint_draws(
         noise, real = np.zeros((batch, solver.draw_size)), np.asarray(solver.real_noise)
         noise[:, real] = generator.standard_normal((batch, real.sum()))
         block, covariance = draw(*problem, point.theta, point.sites, noise, () if thinning > 1 else None)
-        block = padded.trim(jax.device_get(block))
+        real_part = padded.trim(jax.device_get(block))
         chain, position = np.divmod(members, length)
         for name, store in values.items():
-            store[chain, position // (1 if name in SCALARS else thinning)] = block[name][: len(members)]
+            store[chain, position // (1 if name in SCALARS else thinning)] = real_part[name][: len(members)]
         if len(others) and len(mean := point.cumulants["coefficients"][0]):
             matrix = np.asarray(covariance)
             alone = generator.multivariate_normal(mean, matrix, len(others), check_valid="ignore", method="eigh")

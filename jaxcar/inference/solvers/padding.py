@@ -43,7 +43,7 @@ def pad(model: LatentModel, solver: Solver) -> tuple[LatentModel, Solver]:
     # A subclass of the model may compute its design, at the size that it was made for.
     if type(model) is not LatentModel or type(solver) is not DirectSolver:
         return model, solver
-    if model.rows > LARGEST_PADDED or not solver.plan.size or not can_pad(solver.plan):
+    if model.rows > LARGEST_PADDED or not can_pad(solver.plan):
         return model, solver
     padded = PaddedModel.of(model)
     return padded, _padded_solver(padded, solver)
