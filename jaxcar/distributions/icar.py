@@ -9,6 +9,7 @@ from jax import Array
 from jaxcar.arrays import Floats, Integers
 from jaxcar.distributions.base import per_graph, require_graph
 from jaxcar.distributions.field import GaussianField
+from jaxcar.distributions.independent import identity_precision
 from jaxcar.distributions.precision import Parameters, Precision, padded_graph
 from jaxcar.distributions.zero_sum import ZeroSums
 from jaxcar.graph import Graph
@@ -36,7 +37,9 @@ class IntrinsicPrecision(Precision):
         log_det = np.array(matrix.scaled_log_det(factors), float)
         return cls(matrix.rows, matrix.cols, matrix.groups, entries, log_det, ZeroSums.of(matrix.groups))
 
-    def padded(self, size: int) -> "IntrinsicPrecision":
+    def padded(self, size: int) -> Precision:
+        if self.is_diagonal:  # only islands, which a solver may eliminate by their entries' order
+            return identity_precision(size)
         (room, pattern), (edges, diagonal) = padded_graph(self, size), np.split(self.entries, [-self.size])
         entries = np.r_[extended(edges, room), extended(diagonal, size, 1)]
         return IntrinsicPrecision(**pattern, entries=entries, constant_log_det=self.constant_log_det)

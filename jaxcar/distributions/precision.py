@@ -11,12 +11,9 @@ from jaxcar.arrays import Integers
 from jaxcar.distributions.zero_sum import ZeroSums
 from jaxcar.sparse import Constraints
 from jaxcar.sparse.operators import multiply_symmetric
-from jaxcar.sparse.padding import extended, room_for
+from jaxcar.sparse.padding import EDGES_PER_AREA, extended, room_for
 
 Parameters = Mapping[str, Any]
-
-EDGES_PER_AREA = 3.2
-"""Room for them. A planar map has under 3, and areas that meet at a corner add a few."""
 
 
 class Precision(ABC):

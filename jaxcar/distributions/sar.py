@@ -11,13 +11,13 @@ from jaxcar.arrays import Floats, Integers
 from jaxcar.distributions.autoregression import row_standardised, sar_polynomial
 from jaxcar.distributions.base import per_graph, per_node, require_below_one, require_graph
 from jaxcar.distributions.log_determinant import SignedTable, autoregression_table
-from jaxcar.distributions.precision import EDGES_PER_AREA, Parameters
+from jaxcar.distributions.precision import Parameters
 from jaxcar.distributions.proper import ProperField, ProperPrecision
 from jaxcar.graph import Graph
 from jaxcar.runtime.memory import require_memory
 from jaxcar.runtime.pytree import pytree
 from jaxcar.sparse.operators import multiply
-from jaxcar.sparse.padding import extended, room_for
+from jaxcar.sparse.padding import EDGES_PER_AREA, extended, room_for
 
 _BYTES_PER_ENTRY = 64
 

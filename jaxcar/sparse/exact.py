@@ -15,6 +15,7 @@ from scipy.linalg import eigvalsh, lapack
 from jaxcar import sparse
 from jaxcar.runtime.backend import accelerator_layout, default_device
 from jaxcar.runtime.programs import Program
+from jaxcar.sparse.padding import pad_matrix
 
 DENSE_LIMIT = 600
 """Up to this size, LAPACK has finished long before a compilation would."""
@@ -39,6 +40,7 @@ def solver_for(rows: np.ndarray, cols: np.ndarray, groups: np.ndarray, *, invert
 class _Tiled:
     def __init__(self, plan: sparse.Plan, inverts: bool) -> None:
         self.identity = plan.rows == plan.cols
+        plan, self.padding = pad_matrix(plan)
         self.plan, self.inverts = _untraced(lambda: jax.device_put(plan)), inverts
 
     def pencil(self, values: np.ndarray) -> Callable[[float, float], float]:
@@ -47,10 +49,10 @@ class _Tiled:
 
     def log_det_and_inverse(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         log_det, inverse = self._run(values, True)
-        return float(log_det), inverse
+        return float(log_det), inverse[: len(values)]
 
     def _run(self, values: np.ndarray, invert: bool | None) -> tuple[np.ndarray, np.ndarray]:
-        return _untraced(lambda: jax.device_get(_factor(self.plan, values, invert)))
+        return _untraced(lambda: jax.device_get(_factor(self.plan, np.r_[values, self.padding], invert)))
 
 
 @Program

@@ -16,7 +16,9 @@ from jaxcar.sparse.plan import Multipliers, Pins, Plan, Work
 
 LARGEST_PADDED = 60_000
 """Rows or nodes. Beyond it, compiling is a small part of a fit."""
-_SMALL_CLASSES = 16, 68, 132, 200, 300, 420, 600, 800
+EDGES_PER_AREA = 3.2
+"""Room for them. A planar map has under 3, and areas that meet at a corner add a few."""
+_SMALL_CLASSES = 16, 68, 132, 200, 300, 372, 468, 592, 736, 912
 _STEPS_TO_DOUBLE = 6
 
 
@@ -56,6 +58,18 @@ def can_pad(plan: Plan) -> bool:
     return not plan.work.batched and plan.panels is None and plan.size <= LARGEST_PADDED
 
 
+def pad_matrix(plan: Plan) -> tuple[Plan, np.ndarray]:
+    """For a matrix on one map: the plan, padded if it can be, and the values that follow the matrix's own."""
+    if not can_pad(plan):
+        return plan, np.zeros(0)
+    size, real = size_class(plan.size), len(plan.rows)
+    added = np.arange(plan.size, size)
+    room = room_for(real + len(added) + 1, (1 + EDGES_PER_AREA) * size)
+    pattern = np.stack([extended(ends, room, added) for ends in (plan.rows, plan.cols)])
+    padded = pad_plan(plan, pattern, np.arange(size) < plan.size, np.arange(room) < real)
+    return padded, extended(np.ones(len(added)), room - real)
+
+
 def pad_plan(
     plan: Plan,
     pattern: Annotated[np.ndarray, "2 entries"],
@@ -67,6 +81,7 @@ def pad_plan(
     """The plan for a larger pattern, in which two masks mark the nodes and entries of `plan`, in their order.
 
     The tables get room for this many `fields` on each area of a planar map, and `crowded` nodes linked to all others.
+    The last entry that is not real must be zero.
     """
     size, width, work, area = len(real_nodes), plan.width, plan.work, plan.width**2
     dummies, packed = np.flatnonzero(~real_nodes), max(size, 1) / width
@@ -104,11 +119,11 @@ def pad_plan(
     updates[: len(work.updates), :3] = moved(work.updates[:, :3])
     pins, multipliers = plan.pins, plan.multipliers
     if pins:
-        room, zero = room_for(len(pins.entries), 64), np.flatnonzero(slots == spare * area + 1)[0]
+        room, zero = room_for(len(pins.entries), 64), np.flatnonzero(~real_entries)[-1]
         entries = np.flatnonzero(real_entries).astype(np.int32)[pins.entries]
         pins = Pins(extended(entries, room, zero), extended(pins.owners, room), moved(pins.slots, area))
     if multipliers:
-        room = room_for(len(multipliers.tiles), (0.5 + fields) * packed + 32)
+        room = room_for(len(multipliers.tiles), 1.25 * (1 + fields) * packed + 16)
         multipliers = Multipliers(for_sweeps(multipliers.work, room), extended(moved(multipliers.tiles), room, spare))
     return dataclasses.replace(
         plan,

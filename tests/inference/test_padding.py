@@ -59,7 +59,7 @@ def fit(formula, data, graph, **options):
         slow("y ~ car(id)", None, {"family": "beta_binomial", "trials": "n"}),
         slow("far ~ x + sar(id)", None, {"family": "gaussian", "se": "se"}),
         slow("far ~ icar(id) + iid(group)", 70, {"family": "gaussian"}),
-        slow("y ~ bym(id) + s(x)", 70, POISSON),
+        slow("y ~ icar(id) + s(x)", 70, POISSON),
         slow("y ~ rw2(year) + iid(id):iid(year)", 70, POISSON),
         slow("y ~ icar(id):rw1(year)", 70, POISSON | {"solver": "direct"}),
         slow("y ~ x + ar1(year)", 40, POISSON | {"priors": "student"}),
