@@ -11,6 +11,8 @@ from jaxcar.inference.laplace.importance import integrate_by_sampling
 from jaxcar.inference.laplace.integral import Integral, WeightedSample
 from jaxcar.inference.laplace.mode import Mode, find_mode
 from jaxcar.inference.laplace.points import Evaluator, Point, Problem
+from jaxcar.inference.laplace.search import approach_mode
+from jaxcar.inference.laplace.sequential import integrate_surrogate
 from jaxcar.inference.sites import initial_sites
 from jaxcar.inference.storage import values_per_draw
 from jaxcar.model.latent import LatentModel
@@ -28,8 +30,10 @@ _SURROGATE_DIMENSIONS = 24
 _SOLVER_SD_ERROR, _SOLVER_SHIFT = 0.03, 0.25
 _AFFORDABLE_WORK = 1.2e7
 """A few seconds' worth. Costs are judged from sizes alone, so that neither machine nor labels matter."""
-_POINTS_WANTED = 0, 100, 400, 700, 1600, 4000
-"""By a grid or importance sampling, for each number of hyperparameters up to five or more."""
+_POINTS_WANTED = 0, 1500, 3000, 3000, 3000, 4000
+"""For each number of hyperparameters up to five or more. With fewer affordable, the surrogate repays its own cost."""
+_POINTS_ANYWAY = 0, 0, 0, 16, 40, 100
+"""The surrogate's test of itself is less searching in more dimensions, so it takes these if they are cheap."""
 _INSEPARABLE = "The weights of the rows are too far from separable, as when many large counts are missing: "
 SOLVER_FAILED = _INSEPARABLE + "the solver's iterations may not have converged. Use " + Option("solver", "direct") + "."
 
@@ -108,16 +112,13 @@ def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> 
         evaluate, sites = Evaluator(workers, bar.update), initial_sites(model.family)
 
         def by_surrogate(mode: Mode, known: list[Point], points: int) -> Approximation:
-            from jaxcar.inference.laplace.sequential import integrate_surrogate
-
             evaluate.breakdowns = 0
             integral, sample, error = integrate_surrogate(evaluate, mode, known, points)
             return Approximation(mode, integral, sample, "surrogate", evaluate.steps, evaluate.breakdowns, error)
 
         if costly:
-            from jaxcar.inference.laplace.search import approach_mode  # SciPy's optimisers are slow to import
-
-            result = by_surrogate(*approach_mode(evaluate, count, sites), budget // 20)
+            anyway = min(budget // 20, _POINTS_ANYWAY[min(count, 5)])
+            result = by_surrogate(*approach_mode(evaluate, count, sites), anyway)
             if not result.warnings or budget < 50 * count or result.solver_warnings:
                 return result
         mode = find_mode(evaluate, count, sites)
@@ -129,7 +130,7 @@ def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> 
 
 
 def _is_costly(problem: Problem) -> bool:
-    """Whether a grid or importance sampling would need more points than there is time for."""
+    """Whether the many points of a grid or of importance sampling would take longer than the surrogate."""
     return _suits_surrogate(problem[0]) and _affordable_points(problem) < _POINTS_WANTED[min(dimension(problem[0]), 5)]
 
 

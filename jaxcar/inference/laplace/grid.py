@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 from scipy.special import softmax
 
-from jaxcar.inference.laplace.integral import SAMPLE_SIZE, Integral, WeightedSample
+from jaxcar.inference.laplace.integral import SAMPLE_SIZE, Integral, WeightedSample, even_sequence
 from jaxcar.inference.laplace.mode import Mode
 from jaxcar.inference.laplace.points import Evaluator, Point
 
@@ -82,7 +82,7 @@ def _interpolate(integral: Integral, nodes: np.ndarray, axes: np.ndarray) -> Wei
     shares = np.sqrt(integral.weights)
     counts = np.ceil(SAMPLE_SIZE * shares / shares.sum()).astype(int)
     parents = np.repeat(np.arange(len(nodes)), counts)
-    offsets = _even_sequence(len(parents), dimension) - 0.5
+    offsets = even_sequence(len(parents), dimension) - 0.5
 
     origin = nodes.min(0) - 1
     lookup = np.full(nodes.max(0) - origin + 2, -1)
@@ -98,11 +98,3 @@ def _interpolate(integral: Integral, nodes: np.ndarray, axes: np.ndarray) -> Wei
     ceiling = values[parents] + (gradients[parents] * offsets).sum(1) + 0.25
     weights = softmax(np.minimum(np.minimum(blend / mass, ceiling), values.max() + 0.5) - np.log(counts[parents]))
     return WeightedSample(integral.thetas[parents] + offsets @ axes.T, weights, parents)
-
-
-def _even_sequence(count: int, dimension: int) -> np.ndarray:
-    """A Kronecker sequence in the unit cube, on the generalised golden ratio. Any stretch of it is evenly spread."""
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (dimension + 1))
-    return (0.5 + np.arange(count)[:, None] * ratio ** -np.arange(1.0, dimension + 1)) % 1

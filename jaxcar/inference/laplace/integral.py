@@ -1,5 +1,6 @@
 """The posterior of the hyperparameters, as weighted points."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
@@ -73,3 +74,17 @@ def weighted_moments(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 def resample(weights: np.ndarray, count: int) -> np.ndarray:
     """Systematic resampling (Kitagawa, 1996): positions at evenly spaced quantiles of the weights."""
     return np.minimum(np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count), len(weights) - 1)
+
+
+def even_sequence(count: int, dimension: int) -> np.ndarray:
+    """A Kronecker sequence in the unit cube. Any stretch of it is evenly spread.
+
+    Its strides are powers of the generalised golden ratio, or in many dimensions, where those are too alike, the square
+    roots of primes.
+    """
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
+    strides = ratio ** -np.arange(1.0, dimension + 1) if dimension <= 3 else np.fromiter(primes, float, dimension) ** 0.5
+    return (0.5 + np.arange(1, count + 1)[:, None] * strides) % 1

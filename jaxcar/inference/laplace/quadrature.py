@@ -1,11 +1,12 @@
 """Weights that make a few scattered points stand for a posterior, so that the latent marginals can mix over them."""
 
+import math
+
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 from scipy.special import softmax
 
 from jaxcar.inference.laplace.integral import Integral, WeightedSample, resample, weighted_moments
+from jaxcar.inference.laplace.optimise import maximise_in_box
 from jaxcar.inference.laplace.points import Point
 
 _LEAST_SHARE = 1e-4
@@ -44,20 +45,21 @@ def _kernel_weights(points: np.ndarray, sample: np.ndarray, whitening: np.ndarra
     among, with_sample = (_smooth_kernel(points, others) for others in (points, sample))
     among += 1e3 + products + 0.02 * products**2 + 0.01 * np.eye(len(points))
     expected = with_sample.mean(1) + 1e3 + 0.02 * np.diag(products)
-    root = np.linalg.cholesky(among)
-    shares = nnls(root.T, solve_triangular(root, expected, lower=True), maxiter=100 * len(points))[0]
+    shares = maximise_in_box(among, expected, 0, np.inf)
     return shares / shares.sum()
 
 
 def _smooth_kernel(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    squares = ((points[:, None] - others) / _LENGTH) ** 2 / 2
-    return 30 * np.exp(-squares).sum(2) + np.exp(-squares.sum(2))
+    each = [np.exp((own[:, None] - other) ** 2 / (-2 * _LENGTH**2)) for own, other in zip(points.T, others.T, strict=True)]
+    return 30 * sum(each) + math.prod(each)
 
 
 def _parents(closeness: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Sinkhorn's (1964) scaling makes each point the parent of its own share, so that draws agree with marginals."""
     scaling = np.ones(len(shares))
     for _ in range(100):
-        scaling = shares / ((weights / (closeness @ scaling)) @ closeness)
+        previous, scaling = scaling, shares / ((weights / (closeness @ scaling)) @ closeness)
+        if shares @ np.abs(previous / scaling - 1) < 1e-3:
+            break
     cumulative = np.cumsum(closeness * scaling, 1)
     return (cumulative < np.random.default_rng(0).random((len(weights), 1)) * cumulative[:, -1:]).sum(1)

@@ -1,9 +1,9 @@
 """A way to the mode in few evaluations, for models in which each is costly. It stops within about an sd."""
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from jaxcar.inference.laplace.mode import Mode, covariance_root, first_point
+from jaxcar.inference.laplace.optimise import maximise_in_box
 from jaxcar.inference.laplace.points import Evaluator, Point
 
 _TOLERANCE = 0.1
@@ -56,8 +56,7 @@ def _quasi_newton(
     """BFGS in a box-shaped trust region, so that a flat coordinate does not hold the others back."""
     radius = 1.0
     for _ in range(_MAX_ITERATIONS):
-        root = np.linalg.cholesky(precision)
-        move = lsq_linear(root.T, np.linalg.solve(root, point.gradient), (-radius, radius), "bvls").x
+        move = maximise_in_box(precision, point.gradient, -radius, radius)
         if (gain := move @ (point.gradient - precision @ move / 2)) < _CLOSE_ENOUGH:
             break
         theta, tolerance = point.theta + move, max(gain / 5, _TOLERANCE)

@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 from scipy.special import logsumexp, ndtr, softmax
 
-from jaxcar.inference.laplace.integral import Integral, WeightedSample, resample, weighted_moments
+from jaxcar.inference.laplace.integral import Integral, WeightedSample, even_sequence, resample, weighted_moments
 from jaxcar.inference.laplace.mode import Mode
 from jaxcar.inference.laplace.points import Evaluator, Point
 from jaxcar.inference.laplace.quadrature import share_out
@@ -55,10 +55,8 @@ def integrate_surrogate(
 
     Also returns its error: how far the last points moved a mean or a limit, or the next might, in sds.
     """
-    from scipy.stats import qmc  # slow to import
-
     dimension, precision = len(mode.root), np.linalg.inv(mode.root @ mode.root.T)
-    uniforms = qmc.Sobol(dimension, seed=0).random_base2(14) + 2.0**-31  # never quite zero
+    uniforms = even_sequence(min(4096 * dimension, 2**14), dimension)
     points, allowed = list(known), min(12 + 12 * dimension, 100)
     surrogate = Surrogate(points, Trend.gaussian(mode.point, mode.root))
     axial = min(0.9 * np.sqrt(dimension + 1), 2) * np.r_[np.eye(dimension), -np.eye(dimension)]
@@ -67,7 +65,7 @@ def integrate_surrogate(
         points += [point for point in evaluate_among(evaluate, new, points, precision) if point.log_density > -np.inf]
         allowed, budget = allowed - len(new), budget - len(new)
         previous, surrogate = surrogate, Surrogate(points, trend)
-        thetas, log_proposal = surrogate.trend.transport(uniforms)
+        thetas, log_proposal = surrogate.trend.transport(uniforms[: 1024 * dimension])
         before, estimate = (_Estimate(thetas, each(thetas), log_proposal) for each in (previous, surrogate))
         trend = surrogate.trend.about(estimate.summary[0], estimate.sds)
 
@@ -80,6 +78,8 @@ def integrate_surrogate(
         if (error < _ACCURACY and not len(tails) and budget <= 0) or allowed <= 0:
             break
         new = new[:allowed]
+    thetas, log_proposal = surrogate.trend.transport(uniforms)
+    estimate = _Estimate(thetas, surrogate(thetas), log_proposal)
     log_evidence = float(logsumexp(estimate.log_densities - log_proposal) - np.log(len(thetas)))
     sampling_error = 3 * float(np.linalg.norm(estimate.weights))
     # Far beyond the points the surrogate only guesses, and a speck of mass there could carry a scale's mean away.

@@ -10,10 +10,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
-from scipy.optimize import least_squares
-from scipy.spatial.distance import cdist
 from scipy.special import expit, exprel, logit
 
+from jaxcar.inference.laplace.optimise import robust_least_squares
 from jaxcar.inference.laplace.points import Point
 
 VALUE_ERROR, _GRADIENT_ERROR = 0.03, 0.04
@@ -22,11 +21,16 @@ _GRADIENT_BIAS = 0.1
 _LOGISTIC_SCALE = 0.62
 _LENGTHS = 1.5, 2.5
 """Of the process in each coordinate alone, and of that in all together, in sds."""
+_TABLE = np.linspace(-1, 1, 500)
+"""A process in one coordinate is interpolated from this many values."""
 
 
 @dataclass(frozen=True)
 class Trend:
-    """The Gaussian is of `(exp(powers x) - 1) / powers`, where `x = (theta - origin) / scales`."""
+    """The Gaussian is of `(exp(powers x) - 1) / powers`, where `x = (theta - origin) / scales`.
+
+    Fields with a leading axis make a batch of trends, which can be called and can whiten.
+    """
 
     origin: Annotated[np.ndarray, "theta"]
     scales: Annotated[np.ndarray, "theta"]
@@ -34,7 +38,7 @@ class Trend:
     mean: Annotated[np.ndarray, "theta"]
     whitening: Annotated[np.ndarray, "theta theta"]
     """The inverse of the Cholesky factor of the covariance."""
-    level: float
+    level: float | np.ndarray
 
     @classmethod
     def gaussian(cls, point: Point, root: np.ndarray) -> "Trend":
@@ -54,13 +58,13 @@ class Trend:
         """The normal scores, and the log of the transform's slope in each coordinate."""
         standard = (thetas - self.origin) / self.scales
         log_slopes = np.minimum(self.powers * standard, 20)
-        return (standard * exprel(log_slopes) - self.mean) @ self.whitening.T, log_slopes
+        return (standard * exprel(log_slopes) - self.mean) @ self.whitening.mT, log_slopes
 
     def __call__(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient."""
         scores, log_slopes = self.whiten(thetas)
         gradients = (self.powers - scores @ self.whitening * np.exp(log_slopes)) / self.scales
-        return self.level + (log_slopes - scores**2 / 2).sum(1), gradients
+        return self.level + (log_slopes - scores**2 / 2).sum(-1), gradients
 
     def transport(self, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Thetas from points in the unit cube, with tails longer than the trend's, and their log density.
@@ -90,7 +94,8 @@ class _Inputs(NamedTuple):
 
     def correlations(self, positions: np.ndarray) -> np.ndarray:
         """Shape (positions, points)."""
-        return np.exp(cdist(positions, self.positions, "sqeuclidean") / -2)
+        apart = positions[:, None] - self.positions
+        return np.exp(np.einsum("pqi,pqi->pq", apart, apart) / -2)
 
     def cross_covariance(self, positions: np.ndarray) -> np.ndarray:
         """Of the values at `positions` with each point's value and gradient."""
@@ -106,11 +111,17 @@ class _Inputs(NamedTuple):
 
     def predict(self, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The cross-covariance times `coefficients`, without forming it."""
+        if positions.shape[1] == 1 and len(positions) > len(_TABLE):
+            table = _TABLE * (np.ptp(self.positions) / 2 + 5) + (self.positions.min() + self.positions.max()) / 2
+            return np.interp(positions[:, 0], table, self.predict(table[:, None], coefficients))
         own = coefficients[self.observations]
         tilts = np.einsum("qit,qt->qi", self.jacobians, own[:, 1:])
         heights = own[:, 0] - (tilts * self.positions).sum(1)
-        blocks = np.array_split(positions, 1 + len(positions) // 256)  # each fits the processor's cache
-        sums = np.concatenate([self.correlations(block) @ np.c_[heights, tilts] for block in blocks])
+        # One product gives minus half of every squared distance. Each block fits the processor's cache.
+        here = np.c_[positions, (positions**2).sum(1) / -2, np.ones(len(positions))]
+        there = np.c_[self.positions, np.ones(len(own)), (self.positions**2).sum(1) / -2].T
+        blocks, terms = np.array_split(here, 1 + len(here) * len(own) // 2**14), np.c_[heights, tilts]
+        sums = np.concatenate([np.exp(np.minimum(block @ there, 0)) @ terms for block in blocks])
         return sums[:, 0] + (sums[:, 1:] * positions).sum(1)
 
 
@@ -162,23 +173,22 @@ def _fit_trend(thetas: np.ndarray, observed: np.ndarray, slack: np.ndarray, star
     lower, root = np.tril_indices(dimension), np.linalg.inv(start.whitening)
 
     def moved(changes: np.ndarray) -> Trend:
-        level, powers, shift, entries = np.split(changes, [1, 1 + dimension, 1 + 2 * dimension])
-        factor = np.zeros((dimension, dimension))
-        factor[lower] = entries
-        np.fill_diagonal(factor, np.exp(np.diag(factor)))
-        mean, whitening = start.mean + root @ shift, factor @ start.whitening
-        return Trend(start.origin, start.scales, start.powers + powers, mean, whitening, start.level + level[0])
+        level, powers, shift, entries = np.split(changes, [1, 1 + dimension, 1 + 2 * dimension], -1)
+        factor = np.zeros((*changes.shape[:-2], dimension, dimension))
+        entries = np.where(lower[0] == lower[1], np.exp(entries), entries)
+        factor[..., lower[0], lower[1]] = entries.reshape(*factor.shape[:-2], -1)
+        mean, whitening = start.mean + shift @ root.T, factor @ start.whitening
+        return Trend(start.origin, start.scales, start.powers + powers, mean, whitening, start.level + level[..., 0])
 
     def misfit(changes: np.ndarray) -> np.ndarray:
-        trend = moved(changes)
-        residuals = observed - np.column_stack(trend(thetas))
-        residuals[:, 1:] = residuals[:, 1:] * start.scales @ root
+        trend, errors = moved(changes[:, None]), 0.15 * slack
+        values, gradients = trend(thetas)
+        slopes = (observed[:, 1:] - gradients) * start.scales @ root / errors[:, None]
         # A power of about one in theta itself is usual, and so a tight coordinate is hardly skewed.
-        priors = trend.powers / np.minimum(0.03 + start.scales, 0.4), changes[1 + dimension :] / 2
-        return np.concatenate([(residuals / (0.15 * slack[:, None])).ravel(), *priors])
+        priors = trend.powers[:, 0] / np.minimum(0.03 + start.scales, 0.4), changes[:, 1 + dimension :] / 2
+        return np.concatenate([(observed[:, 0] - values) / errors, slopes.reshape(len(changes), -1), *priors], 1)
 
-    size = 1 + 2 * dimension + len(lower[0])
-    return moved(least_squares(misfit, np.zeros(size), loss="soft_l1", ftol=1e-3, max_nfev=30).x)
+    return moved(robust_least_squares(misfit, 1 + 2 * dimension + len(lower[0])))
 
 
 def _fit_variances(kernels: list[_Inputs], noise: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
