@@ -109,14 +109,14 @@ def test_a_real_fit_agrees_with_the_full_grid(shared_data, monkeypatch):
     def fit():
         return jc.fit("obs ~ bym2(id)", areas, graph, family="poisson", exposure="exp", progress=False)
 
-    grid = fit()
-    monkeypatch.setattr(approximate, "_AFFORDABLE_WORK", 0)
     few = fit()
+    monkeypatch.setattr(approximate, "_is_costly", lambda _: False)
+    grid = fit()
     assert (grid.details["design"], few.details["design"]) == ("grid", "surrogate")
     assert few.details["factorisations"] <= 20
     apart = (few.summary() - grid.summary()).div(grid.summary()["sd"], axis=0)
-    assert apart.abs().max(axis=None) < 0.1
-    assert ((few.fitted()["eta_mean"] - grid.fitted()["eta_mean"]) / grid.fitted()["eta_sd"]).abs().max() < 0.05
-    np.testing.assert_allclose(few.fitted()["eta_sd"], grid.fitted()["eta_sd"], rtol=0.02)
+    assert apart.abs().max(axis=None) < 0.05
+    assert ((few.fitted()["eta_mean"] - grid.fitted()["eta_mean"]) / grid.fitted()["eta_sd"]).abs().max() < 0.01
+    np.testing.assert_allclose(few.fitted()["eta_sd"], grid.fitted()["eta_sd"], rtol=0.01)
     evidence = [each._parts.posterior.log_marginal_likelihood for each in (few, grid)]
     assert evidence[0] == pytest.approx(evidence[1], abs=0.05)

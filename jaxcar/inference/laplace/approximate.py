@@ -149,7 +149,7 @@ def _integrate(problem: Problem, evaluate: Evaluator, mode: Mode) -> tuple[str, 
         )
     # The draws of a coefficient that is part of theta would take only a grid's few values.
     if not problem[0].coefficients.hyperparameters and (count <= 2 or (count == 3 and budget >= 300)):
-        grid, sample = integrate_on_grid(evaluate, mode, _TOLERANCE, costly=budget < 2000)
+        grid, sample = integrate_on_grid(evaluate, mode, _TOLERANCE)
         if grid.error() < _GRID_ERROR:
             return "grid", grid, sample
     return "importance", *integrate_by_sampling(evaluate, mode, _TOLERANCE, budget, grid)

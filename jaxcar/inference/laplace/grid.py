@@ -17,23 +17,14 @@ Node = tuple[int, ...]
 _MAX_POINTS = 2500
 _COARSE = 1.3
 """The trapezoid rule is exact to four digits for a Gaussian sampled every 1.4 standard deviations."""
-_FINE_ENOUGH = 0.006
-"""With a smaller `Integral.error`, a finer grid moves the quantiles by only about 0.01 sd."""
 _LONGEST_STEP = 0.7
 """In theta, where the priors alone bend on a scale of one."""
 
 
-def integrate_on_grid(
-    evaluate: Evaluator, mode: Mode, tolerance: float, costly: bool = False
-) -> tuple[Integral, WeightedSample]:
-    """Where points are `costly`, a coarse grid is tried despite some skew, and kept if it passes a strict check."""
+def integrate_on_grid(evaluate: Evaluator, mode: Mode, tolerance: float) -> tuple[Integral, WeightedSample]:
     dimension = len(mode.root)
     if dimension > 1 and mode.departure < 0.06:
         return _grow(evaluate, mode, _COARSE, tolerance)
-    if dimension == 2 and costly and mode.departure < 0.15:
-        integral, sample = _grow(evaluate, mode, _COARSE, tolerance)
-        if integral.error() < _FINE_ENOUGH:
-            return integral, sample
     return _grow(evaluate, mode, 0.75 if dimension < 3 else 1.15, tolerance)
 
 

@@ -86,5 +86,7 @@ def even_sequence(count: int, dimension: int) -> np.ndarray:
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (dimension + 1))
     primes = (n for n in itertools.count(2) if all(n % k for k in range(2, n)))
-    strides = ratio ** -np.arange(1.0, dimension + 1) if dimension <= 3 else np.fromiter(primes, float, dimension) ** 0.5
+    strides = (
+        ratio ** -np.arange(1.0, dimension + 1) if dimension <= 3 else np.fromiter(primes, float, dimension) ** 0.5
+    )
     return (0.5 + np.arange(1, count + 1)[:, None] * strides) % 1

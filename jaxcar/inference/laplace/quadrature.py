@@ -50,7 +50,9 @@ def _kernel_weights(points: np.ndarray, sample: np.ndarray, whitening: np.ndarra
 
 
 def _smooth_kernel(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    each = [np.exp((own[:, None] - other) ** 2 / (-2 * _LENGTH**2)) for own, other in zip(points.T, others.T, strict=True)]
+    each = [
+        np.exp((own[:, None] - other) ** 2 / (-2 * _LENGTH**2)) for own, other in zip(points.T, others.T, strict=True)
+    ]
     return 30 * sum(each) + math.prod(each)
 
 

@@ -45,7 +45,8 @@ class _Estimate:
     @cached_property
     def summary(self) -> Annotated[np.ndarray, "3 theta"]:
         """The mean and the 95% limits."""
-        return np.r_[[self.weights @ self.thetas], _quantiles(self.thetas, [0.025, 0.975], self.weights)]
+        limits = [_quantiles(values, [0.025, 0.975], self.weights) for values in self.thetas.T]
+        return np.column_stack([self.weights @ self.thetas, limits]).T
 
 
 def integrate_surrogate(
@@ -64,13 +65,13 @@ def integrate_surrogate(
     while True:
         points += [point for point in evaluate_among(evaluate, new, points, precision) if point.log_density > -np.inf]
         allowed, budget = allowed - len(new), budget - len(new)
-        previous, surrogate = surrogate, Surrogate(points, trend)
+        previous, surrogate = surrogate, Surrogate(points, trend, surrogate)
         thetas, log_proposal = surrogate.trend.transport(uniforms[: 1024 * dimension])
         before, estimate = (_Estimate(thetas, each(thetas), log_proposal) for each in (previous, surrogate))
         trend = surrogate.trend.about(estimate.summary[0], estimate.sds)
 
         # An even number keeps two cores busy.
-        count = 2 * max(min((dimension + 5) // 4, 4), min(budget, allowed) // 5)
+        count = 2 * max(min((dimension + 5) // 4, 4), min(budget // 3, allowed // 3, 12))
         new, uncertainty = _most_informative(surrogate, estimate, count)
         error = max(float((np.abs(estimate.summary - before.summary) / estimate.sds).max()), 2 * uncertainty)
         if len(tails := _unvisited_tails(points, estimate)):
@@ -89,7 +90,8 @@ def integrate_surrogate(
 
 
 def _quantiles(values: np.ndarray, levels: list[float], weights: np.ndarray) -> np.ndarray:
-    return np.quantile(values, levels, axis=0, weights=weights, method="inverted_cdf")
+    order = np.argsort(values)
+    return values[order[np.searchsorted(np.cumsum(weights[order]), levels)]]
 
 
 def _unvisited_tails(points: list[Point], estimate: _Estimate) -> np.ndarray:
@@ -114,7 +116,8 @@ def _unvisited_tails(points: list[Point], estimate: _Estimate) -> np.ndarray:
 
 def _most_informative(surrogate: Surrogate, estimate: _Estimate, count: int) -> tuple[np.ndarray, float]:
     """Where to evaluate next, and the largest standard error that the surrogate leaves in a mean or a limit."""
-    chosen = resample(softmax(_TEMPERING * estimate.log_densities - estimate.log_proposal), _CANDIDATES)
+    size = min(100 * len(estimate.sds), _CANDIDATES)
+    chosen = resample(softmax(_TEMPERING * estimate.log_densities - estimate.log_proposal), size)
     candidates, shares = estimate.thetas[chosen], softmax((1 - _TEMPERING) * estimate.log_densities[chosen])
     _, lower, upper = estimate.summary
     # A normal's density at its 95% limits, about 0.05, turns a probability into sds.

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import expit, exprel, logit
 
 from jaxcar.inference.laplace.optimise import robust_least_squares
@@ -89,44 +88,50 @@ class _Inputs(NamedTuple):
 
     positions: Annotated[np.ndarray, "points inputs"]
     jacobians: Annotated[np.ndarray, "points inputs coordinates"]
-    observations: Annotated[np.ndarray, "points 1+coordinates"]
-    """The places, among all that is observed, of each point's value and its slopes in the kernel's coordinates."""
+    seen: slice
+    """Which of a point's value and slopes the kernel has a part in."""
 
-    def correlations(self, positions: np.ndarray) -> np.ndarray:
-        """Shape (positions, points)."""
-        apart = positions[:, None] - self.positions
-        return np.exp(np.einsum("pqi,pqi->pq", apart, apart) / -2)
+    def _along(self, positions: np.ndarray) -> Annotated[np.ndarray, "positions points 1+coordinates"]:
+        slopes = ((positions - self.positions[:, None]) @ self.jacobians).swapaxes(0, 1)
+        return np.concatenate([np.ones((*slopes.shape[:2], 1)), slopes], 2)
 
-    def cross_covariance(self, positions: np.ndarray) -> np.ndarray:
+    def cross_covariance(self, positions: np.ndarray) -> Annotated[np.ndarray, "positions points 1+coordinates"]:
         """Of the values at `positions` with each point's value and gradient."""
-        along = np.einsum("pqi,qit->pqt", positions[:, None] - self.positions, self.jacobians)
-        return (self.correlations(positions)[..., None] * np.insert(along, 0, 1, 2)).reshape(len(positions), -1)
+        return _correlations(positions, self.positions)[..., None] * self._along(positions)
 
-    def covariance(self) -> np.ndarray:
+    def covariance(self) -> Annotated[np.ndarray, "points 1+coordinates points 1+coordinates"]:
         """Among each point's value and gradient."""
-        along = np.insert(np.einsum("pqi,qit->pqt", self.positions[:, None] - self.positions, self.jacobians), 0, 1, 2)
-        blocks = np.einsum("qps,pqt->psqt", along, along)
+        along = self._along(self.positions)
+        blocks = along.transpose(1, 2, 0)[..., None] * along[:, None]
         blocks[:, 1:, :, 1:] += np.tensordot(self.jacobians, self.jacobians, (1, 1))
-        return (blocks * self.correlations(self.positions)[:, None, :, None]).reshape(along[0].size, -1)
+        # Exact differences keep it positive definite even with a point that is very far out.
+        blocks *= np.exp(((self.positions[:, None] - self.positions) ** 2).sum(2) / -2)[:, None, :, None]
+        return blocks
 
     def predict(self, positions: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """The cross-covariance times `coefficients`, without forming it."""
         if positions.shape[1] == 1 and len(positions) > len(_TABLE):
             table = _TABLE * (np.ptp(self.positions) / 2 + 5) + (self.positions.min() + self.positions.max()) / 2
             return np.interp(positions[:, 0], table, self.predict(table[:, None], coefficients))
-        own = coefficients[self.observations]
+        own = coefficients[:, self.seen]
         tilts = np.einsum("qit,qt->qi", self.jacobians, own[:, 1:])
-        heights = own[:, 0] - (tilts * self.positions).sum(1)
-        # One product gives minus half of every squared distance. Each block fits the processor's cache.
-        here = np.c_[positions, (positions**2).sum(1) / -2, np.ones(len(positions))]
-        there = np.c_[self.positions, np.ones(len(own)), (self.positions**2).sum(1) / -2].T
-        blocks, terms = np.array_split(here, 1 + len(here) * len(own) // 2**14), np.c_[heights, tilts]
-        sums = np.concatenate([np.exp(np.minimum(block @ there, 0)) @ terms for block in blocks])
-        return sums[:, 0] + (sums[:, 1:] * positions).sum(1)
+        terms = np.column_stack([own[:, 0] - (tilts * self.positions).sum(1), tilts])
+        blocks = np.array_split(positions, 1 + len(positions) * len(own) // 2**16)  # each fits the processor's cache
+        sums = np.concatenate([_correlations(block, self.positions) @ terms for block in blocks])
+        return sums[:, 0] + np.einsum("pi,pi->p", sums[:, 1:], positions)
+
+
+def _correlations(these: np.ndarray, those: np.ndarray) -> np.ndarray:
+    """One product gives minus half of every squared distance."""
+    left, right = ([each, np.einsum("pi,pi->p", each, each) / -2, np.ones(len(each))] for each in (these, those))
+    exponents = np.column_stack(left) @ np.column_stack([right[0], right[2], right[1]]).T
+    return np.exp(np.clip(exponents, -200, 0, out=exponents), out=exponents)
 
 
 class Surrogate:
-    def __init__(self, points: list[Point], start: Trend) -> None:
+    _variances: Annotated[np.ndarray, "kernels"]
+
+    def __init__(self, points: list[Point], start: Trend, previous: "Surrogate | None" = None) -> None:
         """The trend is sought from `start`, and leans on it where the points say nothing."""
         thetas = np.array([point.theta for point in points])
         observed = np.array([np.r_[point.log_density, point.gradient] for point in points])
@@ -137,18 +142,19 @@ class Surrogate:
 
         # From here on, gradients are over an sd of each coordinate with the others fixed.
         sds = trend.scales / np.linalg.norm(trend.whitening, axis=0)
-        residuals = ((observed - np.column_stack(trend(thetas))) * np.r_[1, sds]).ravel()
+        residuals = (observed - np.column_stack(trend(thetas))) * np.r_[1, sds]
         slopes = np.exp(trend.whiten(thetas)[1]) * sds / trend.scales
         jacobians = [np.full((len(points), 1, 1), each) for each in sds / trend.scales / _LENGTHS[0]]
         jacobians.append(trend.whitening * slopes[:, None] / _LENGTHS[1])
-        places = np.arange(observed.size).reshape(observed.shape)
-        observations = [*(places[:, [0, 1 + k]] for k in range(len(sds))), places]
-        self._inputs = list(map(_Inputs, self._positions(thetas), jacobians, observations))
+        seen = [*(slice(0, k + 1, k) for k in range(1, len(sds) + 1)), slice(None)]
+        self._inputs = list(map(_Inputs, self._positions(thetas), jacobians, seen))
 
-        errors = np.outer(slack, np.r_[VALUE_ERROR, np.full(len(sds), _GRADIENT_ERROR)]).ravel()
-        bias = np.kron(np.ones((len(points),) * 2), np.diag(np.r_[0, np.full(len(sds), _GRADIENT_BIAS**2)]))
-        self._variances, self._root = _fit_variances(self._inputs, np.diag(errors**2) + bias, residuals)
-        self._coefficients = cho_solve((self._root, True), residuals)
+        errors = np.outer(slack, np.r_[VALUE_ERROR, np.full(len(sds), _GRADIENT_ERROR)])
+        noise = np.diag(errors.ravel() ** 2).reshape(errors.shape * 2)
+        noise += np.diag(np.r_[0, np.full(len(sds), _GRADIENT_BIAS**2)])[:, None]
+        variances = previous._variances if previous else np.full(len(seen), 0.1)
+        self._variances, self._whitening = _fit_variances(self._inputs, noise, residuals, variances)
+        self._coefficients = (self._whitening @ residuals.ravel() @ self._whitening).reshape(residuals.shape)
 
     def _positions(self, thetas: np.ndarray) -> list[np.ndarray]:
         alone = (thetas - self.trend.origin) / self.trend.scales / _LENGTHS[0]
@@ -160,12 +166,12 @@ class Surrogate:
 
     def covariance(self, thetas: np.ndarray) -> np.ndarray:
         """Of its errors at `thetas`."""
-        prior, cross = np.zeros((len(thetas), len(thetas))), np.zeros((len(thetas), len(self._root)))
+        prior, cross = np.zeros((len(thetas), len(thetas))), np.zeros((len(thetas), *self._coefficients.shape))
         for size, inputs, at in zip(self._variances, self._inputs, self._positions(thetas), strict=True):
-            prior += size * inputs._replace(positions=at).correlations(at)
-            cross[:, inputs.observations.ravel()] += size * inputs.cross_covariance(at)
-        explained = solve_triangular(self._root, cross.T, lower=True)
-        return prior - explained.T @ explained
+            prior += size * _correlations(at, at)
+            cross[..., inputs.seen] += size * inputs.cross_covariance(at)
+        explained = cross.reshape(len(thetas), -1) @ self._whitening.T
+        return prior - explained @ explained.T
 
 
 def _fit_trend(thetas: np.ndarray, observed: np.ndarray, slack: np.ndarray, start: Trend) -> Trend:
@@ -191,22 +197,37 @@ def _fit_trend(thetas: np.ndarray, observed: np.ndarray, slack: np.ndarray, star
     return moved(robust_least_squares(misfit, 1 + 2 * dimension + len(lower[0])))
 
 
-def _fit_variances(kernels: list[_Inputs], noise: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each kernel's variance, by MacKay's (1992) fixed point, and the Cholesky factor of the whole covariance."""
-    blocks = [(kernel.observations.ravel(), kernel.covariance()) for kernel in kernels]
-
-    def root(variances: np.ndarray) -> np.ndarray:
+def _fit_variances(
+    kernels: list[_Inputs], noise: np.ndarray, residuals: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each kernel's variance, by MacKay's (1992) fixed point, and the inverse root of the whole covariance."""
+    blocks = [(kernel.seen, kernel.covariance()) for kernel in kernels]
+    for remaining in range(6, -1, -1):
         total = noise.copy()
-        for variance, (places, block) in zip(variances, blocks, strict=True):
-            total[np.ix_(places, places)] += variance * block
-        return np.linalg.cholesky(total + np.diag(1e-10 * np.diag(total)))
-
-    variances = np.full(len(kernels), 0.1)
-    for _ in range(6):
-        inverse = cho_solve((root(variances), True), np.eye(len(noise)))
-        coefficients = inverse @ residuals
-        squares = np.array([coefficients[places] @ block @ coefficients[places] for places, block in blocks])
-        traces = np.array([(block * inverse[np.ix_(places, places)]).sum() for places, block in blocks])
+        for variance, (seen, block) in zip(variances, blocks, strict=True):
+            total[:, seen, :, seen] += variance * block
+        total = total.reshape(residuals.size, -1)
+        np.fill_diagonal(total, total.diagonal() * (1 + 1e-10))
+        whitening = _inverse_root(total)
+        inverse = (whitening.T @ whitening).reshape(noise.shape)
+        coefficients = np.tensordot(inverse, residuals)
+        squares = [np.vdot(np.tensordot(block, coefficients[:, seen]), coefficients[:, seen]) for seen, block in blocks]
+        traces = [np.vdot(block, inverse[:, seen, :, seen]) for seen, block in blocks]
         # As if one more residual of each had been seen, so that a few lucky points do not make it sure.
-        variances = np.minimum((variances**2 * squares + 0.2**2) / (variances * traces + 1), 25)
-    return variances, root(variances)
+        better = np.minimum((variances**2 * squares + 0.2**2) / (variances * traces + 1), 25)
+        if not remaining or np.abs(np.log(better / variances)).max() < 0.15:
+            break
+        variances = better
+    return variances, whitening
+
+
+def _inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of the Cholesky factor, by halves. SciPy's LAPACK has threads of its own, which fight NumPy's."""
+    if len(matrix) <= 48:
+        return np.linalg.inv(np.linalg.cholesky(matrix))
+    half, result = len(matrix) // 2, np.zeros_like(matrix)
+    result[:half, :half] = first = _inverse_root(matrix[:half, :half])
+    below = matrix[half:, :half] @ first.T
+    result[half:, half:] = second = _inverse_root(matrix[half:, half:] - below @ below.T)
+    result[half:, :half] = -second @ below @ first
+    return result
