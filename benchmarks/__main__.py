@@ -1,6 +1,7 @@
 """Time jaxcar beside its peers, on the same models, priors and cores.
 
     python -m benchmarks --data FOLDER --out results.json       # every measure
+    python -m benchmarks headline --baseline FOLDER             # those of the first rows of the report
     python -m benchmarks nuts_nyc 'cholesky_*'                  # some measures
     python -m benchmarks nuts_spain:nutpie --seeds 1            # one contender
     python -m benchmarks --report results.json --plot speed.png
@@ -8,6 +9,10 @@
 The peers are the `benchmarks` extra, and R with TMB and jsonlite; a missing one is skipped. Each contender runs in a
 process of its own, and replaces only its own entry in the results. A failure is recorded, and the rest go on.
 Linux and macOS only.
+
+A cold process starts with empty caches. The time to ESS 1,000 is, for jaxcar, that of a cold process that reached it,
+with as many draws as the long run (`:jaxcar`) suggests. For nutpie it is that of its long run, cold, with the time of
+the draws after warm-up scaled to an ESS of exactly 1,000.
 """
 
 import argparse
@@ -22,7 +27,8 @@ from pathlib import Path
 
 from benchmarks import report
 from benchmarks.measures import MEASURES, Job, shrink
-from benchmarks.runner import read_results, run_job
+from benchmarks.runner import read_results, run_job, write_bytecode
+from benchmarks.targets import HEADLINE
 
 
 def _positive(text: str) -> int:
@@ -86,7 +92,9 @@ def main() -> int:
 
     jobs = {f"{measure}:{name}": job for measure, named in MEASURES.items() for name, job in named.items()}
     chosen: dict[str, Job] = {}
-    for pattern in options.measures or ["*"]:
+    headline = [f"{target.measure}:{name}" for target in HEADLINE for name in (target.ours, target.peer) if name]
+    patterns = [each for given in options.measures for each in (headline if given == "headline" else [given])]
+    for pattern in patterns or ["*"]:
         if not (found := fnmatch.filter(jobs, pattern if ":" in pattern else f"{pattern}:*")):
             parser.error(f"nothing is called {pattern}: --help lists the measures")
         chosen |= {key: _adjusted(jobs[key], options) for key in found}
@@ -94,6 +102,8 @@ def main() -> int:
         parser.error(f"there is no folder {options.data}: give --data")
     options.out = options.out or Path("quick.json" if options.quick else "results.json")
     options.out.parent.mkdir(parents=True, exist_ok=True)
+    if not options.quick:
+        write_bytecode(options.baseline)
 
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the running contender is stopped too
     deadline, complete = time.monotonic() + 60 * options.minutes, True

@@ -9,7 +9,14 @@ import pandas as pd
 import jaxcar as jc
 from benchmarks.task import Task
 
-_COLUMNS = {"scotland": ("observed", "expected"), "nyc": ("events", "exposure"), "spain": ("obs", "exp")}
+NOMINAL = {"Intercept": 0.0, "bym2(id).sigma": 0.5, "bym2(id).phi": 0.7}
+"""The values from which a map's counts are simulated."""
+_COLUMNS = {
+    "scotland": ("observed", "expected"),
+    "nc_sids": ("SID74", "BIR74"),
+    "nyc": ("events", "exposure"),
+    "spain": ("obs", "exp"),
+}
 _FORMULAS = {
     "houston": "violence ~ z_log_alcohol + z_log_drug + bym2(id) + svc(id, z_log_alcohol, z_log_drug)",
     "spain_three_cancers": "observed ~ 0 + disease + icar(id, by=disease, scale=False)",
@@ -40,7 +47,11 @@ def load(task: Task) -> tuple[pd.DataFrame, "jc.Graph"]:
     if task.mainland:
         labels = graph_of(areas, edges).component_labels
         areas = areas[labels == np.bincount(labels).argmax()]
-        rows, edges = rows[rows["id"].isin(areas["id"])], edges[edges["source"].isin(areas["id"])]
+    if task.fewer_areas:
+        areas = areas.iloc[: -task.fewer_areas]
+    if task.mainland or task.fewer_areas:
+        kept = edges["source"].isin(areas["id"]) & edges["target"].isin(areas["id"])
+        rows, edges = rows[rows["id"].isin(areas["id"])], edges[kept]
     return rows, graph_of(areas, edges)
 
 

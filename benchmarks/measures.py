@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.task import Task
+from benchmarks.task import ENOUGH_ESS, Task
 
 
 @dataclass(frozen=True)
@@ -12,10 +12,12 @@ class Job:
     task: Task
     limit: float
     """Seconds allowed for each seed. The start of a process and its compilation get as much again."""
-    cached: bool = False
-    """Whether an untimed process fills an empty compile cache first. Otherwise the cache is off."""
+    filled_by: dict[str, Any] | None = None
+    """How the untimed task differs that fills a cold job's compile cache. Without one, the cache is empty."""
     least_ess: float = 0
-    """Chains that fall short of this are run once more, longer."""
+    """Chains that fall short of this are run again, longer, in a new process. Only the run that reaches it counts."""
+    paced_by: str = ""
+    """The contender whose ESS per draw sets the number of draws, so that they just reach `least_ess`."""
     baseline: bool = False
     """Whether it runs the earlier jaxcar that `--baseline` names."""
 
@@ -24,10 +26,12 @@ def _job(module: str, map_name: str, limit: float, **settings: Any) -> Job:
     return Job(Task(module, map_name, **settings), limit)
 
 
-def _against_nutpie(map_name: str, limit: float, repeat: bool, **settings: Any) -> dict[str, Job]:
+def _against_nutpie(map_name: str, limit: float, draws: int) -> dict[str, Job]:
+    cold = Task("cold", map_name, variant="nuts", peer_priors=True)
     return {
-        "jaxcar": _job("warm", map_name, limit, variant="nuts", repeat=repeat, **settings),
-        "nutpie": _job("pymc_nutpie", map_name, limit, **settings),
+        "jaxcar": _job("warm", map_name, limit, variant="nuts", draws=draws),
+        "cold": Job(cold, limit, least_ess=ENOUGH_ESS, paced_by="jaxcar"),
+        "nutpie": _job("pymc_nutpie", map_name, limit, draws=draws),
     }
 
 
@@ -41,7 +45,12 @@ def _against_cholmod(map_name: str, **settings: Any) -> dict[str, Job]:
 
 def _cold(map_name: str) -> dict[str, Job]:
     job = _job("cold", map_name, 45, variant="laplace")
-    return {"uncached": job, "cached": dataclasses.replace(job, cached=True)}
+    return {"uncached": job, "cached": dataclasses.replace(job, filled_by={})}
+
+
+def _against_baseline(map_name: str, method: str, limit: float, **settings: Any) -> dict[str, Job]:
+    job = Job(Task("cold", map_name, variant=method), limit, **settings)
+    return {"jaxcar": job, "baseline": dataclasses.replace(job, baseline=True)}
 
 
 def _large(map_name: str, limit: float, **settings: Any) -> Job:
@@ -65,17 +74,20 @@ CHANGES = {
     "laplace_france": "jaxcar",
     "cold_scotland": "uncached",
     "cold_spain": "uncached",
-    "cold_houston": "laplace",
 }
 """The contenders that are also run with an earlier jaxcar."""
 
+METHODS = {"laplace": "Laplace", "nuts": "NUTS"}
 _SPELLINGS = "formula", "centred", "noncentred"
 _TYPE_IV = "icar(id):rw1(year)"
 _US_PANEL = {"interaction": _TYPE_IV, "periods": 20, "simulated": True, "mainland": True, "chains": 2, "seeds": 1}
 
 MEASURES: dict[str, dict[str, Job]] = {
-    "nuts_scotland": _against_nutpie("scotland", 60, draws=5000, repeat=True),
-    "nuts_nyc": _against_nutpie("nyc", 120, draws=2500, repeat=False),
+    "nuts_scotland": _against_nutpie("scotland", 60, draws=5000),
+    "nuts_nyc": _against_nutpie("nyc", 120, draws=2500),
+    # Two long chains spare a slow peer half its warm-up.
+    "nuts_spain": _against_nutpie("spain", 300, 2500)
+    | {"nutpie": _job("pymc_nutpie", "spain", 300, chains=2, draws=8000, budget=240)},
     "laplace_nyc": _against_tmb("nyc"),
     "laplace_spain": _against_tmb("spain"),
     "cold_scotland": _cold("scotland"),
@@ -87,7 +99,9 @@ MEASURES: dict[str, dict[str, Job]] = {
     "cholesky_us_panel": _against_cholmod(
         "us_counties", interaction="leroux(id, time=year)", periods=20, simulated=True
     ),
-    "cold_houston": {name: _job("cold", "houston", 150, variant=name) for name in ("laplace", "nuts")},
+    **{f"small_{name}": _against_baseline("nc_sids", name, 45) for name in METHODS},
+    **{f"similar_{name}": _against_baseline("nc_sids", name, 45, filled_by={"fewer_areas": 3}) for name in METHODS},
+    **{f"houston_{name}": _against_baseline("houston", name, 150) for name in METHODS},
     "laplace_france": {"jaxcar": _large("france_communes", 90)},
     "laplace_england": {"part": _large("england_wales_part", 60), "jaxcar": _large("england_wales_oa", 300)},
     "nuts_france": {
@@ -95,16 +109,11 @@ MEASURES: dict[str, dict[str, Job]] = {
             _large("france_communes", 330, variant="nuts", chains=2, draws=700), least_ess=400
         )
     },
-    # From here, two long chains spare the slow peers half their warm-up.
     "nuts_houston": {
         "jaxcar": _job("warm", "houston", 120, variant="nuts", repeat=False),
         "numpyro": _job(
             "warm", "houston", 220, variant="plain", repeat=False, chains=2, draws=8000, warmup=500, budget=170
         ),
-    },
-    "nuts_spain": {
-        "jaxcar": _job("warm", "spain", 150, variant="nuts", repeat=False, chains=2, draws=1500),
-        "nutpie": _job("pymc_nutpie", "spain", 270, chains=2, draws=8000, budget=220),
     },
     "panel_spain": {
         "type_iv": _panel("spain_lung_panel", _TYPE_IV),

@@ -20,14 +20,21 @@ _MEMORY_SHARE = 0.9
 
 
 def launch(task: Task, limit: float, cache: str, receive: Callable[[Record], None]) -> Record:
-    """Pass on each record as it arrives. Return the `status`, `peak_gb`, any `warnings`, and a failure's `reason`."""
+    """Pass on each record as it arrives. Return the `status`, `peak_gb`, any `warnings`, and a failure's `reason`.
+
+    `cache` is jaxcar's. PyTensor's and numba's are always empty.
+    """
     environment = os.environ | {"JAXCAR_CACHE": cache} | ({"JAX_PLATFORMS": "cpu"} if task.device == "cpu" else {})
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     room = _MEMORY_SHARE * psutil.virtual_memory().available
     with (
         tempfile.NamedTemporaryFile("r") as records,
         tempfile.TemporaryFile("w+", errors="replace") as log,
+        tempfile.TemporaryDirectory() as empty,
     ):
+        flags = [environment.get("PYTENSOR_FLAGS"), f"base_compiledir={empty}/pytensor"]
+        environment |= {"PYTENSOR_FLAGS": ",".join(filter(None, flags)), "NUMBA_CACHE_DIR": f"{empty}/numba"}
         task = dataclasses.replace(task, launched=time.time())
         child = subprocess.Popen(
             [sys.executable, "-m", "benchmarks.task", json.dumps(dataclasses.asdict(task)), records.name],

@@ -29,7 +29,7 @@ def markdown(results: Results) -> str:
             row.target.label,
             _show(row.ours, row.target.figure),
             _show(row.peer, row.target.figure),
-            _show(row.ratio, "ratio"),
+            _show(row.ratio, _kind(row.target)),
             _bound(row.target),
             {True: "yes", False: "**no**", None: ""}[row.met],
             "; ".join(row.notes),
@@ -46,8 +46,9 @@ def markdown(results: Results) -> str:
     return "\n\n".join(
         [
             _table(["measure", "jaxcar", "peer", "ratio", "target", "met", "notes"], rows),
-            "Against a peer, a ratio above 1 means that jaxcar is faster. Figures are medians over seeds; R-hat and "
-            "counts of compilations are the worst. Memory is the peak in the host.",
+            "Against a peer, a ratio above 1 means that jaxcar is faster. A percentage is its time as a share of the "
+            "baseline's. Figures are medians over seeds; R-hat and counts of compilations are the worst. Memory is the "
+            "peak in the host.",
             _table(["measure", "contender", "map", "seeds", "chains x draws", *_DETAILS], details),
             " ".join([*machines, *others]),
         ]
@@ -58,7 +59,8 @@ def plot(results: Results, path: Path) -> bool:
     """Draw each speed ratio beside its target. False if there is none to draw."""
     from matplotlib.figure import Figure
 
-    bars = [(row.target, row.ratio) for row in judged(results) if row.ratio and not row.target.growth][::-1]
+    rows = [row for row in judged(results) if not (row.target.growth or row.target.share)]
+    bars = [(row.target, row.ratio) for row in rows if row.ratio][::-1]
     if not bars:
         return False
     figure = Figure(figsize=(9, 1.3 + 0.34 * len(bars)), layout="constrained")
@@ -86,14 +88,20 @@ def _show(value: float | None, figure: str) -> str:
         return ""
     if figure == "r_hat":
         return f"{value:.3f}"
-    unit = {"ratio": "x", "ess_rate": " ESS/s", "peak_gb": " GB"}.get(figure, "")
+    if figure == "share":
+        return f"{value:.0%}"
+    unit = {"ratio": "x", "ess_rate": " ESS/s", "peak_gb": " GB", "miss_sds": " sd"}.get(figure, "")
     if figure.endswith("seconds"):
         value, unit = (value * 1000, " ms") if abs(value) < 0.1 else (value, " s")
     return (f"{value:,.0f}" if value >= 100 else f"{value:.3g}") + unit
 
 
+def _kind(target: Target) -> str:
+    return "share" if target.share else "ratio" if target.peer else target.figure
+
+
 def _bound(target: Target) -> str:
-    figure = "ratio" if target.peer else target.figure
+    figure = _kind(target)
     if target.least is not None:
         return f"at least {_show(target.least, figure)}"
     return "" if target.most is None else f"at most {_show(target.most, figure)}"

@@ -11,8 +11,10 @@ import math
 import platform
 import shutil
 import subprocess
+import sysconfig
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import psutil
@@ -21,11 +23,22 @@ import jaxcar
 from benchmarks.maps import simulated_folder
 from benchmarks.measures import Job
 from benchmarks.process import launch
+from benchmarks.targets import figure_of
 from benchmarks.task import Record, Task, core_count
 
 _PACKAGES = ("jax", "numpyro", "blackjax", "numpy", "pymc", "nutpie", "sparsax")
 _SIMULATION_LIMIT = 300
 _FOLDERS = "data", "scratch", "source"
+_ATTEMPTS = 3
+_FEWEST_DRAWS = 100
+
+
+def write_bytecode(baseline: Path | None) -> None:
+    """pip writes it, but a checkout and some installers do not: its compilation would be timed with the imports."""
+    folders = [sysconfig.get_path("purelib"), Path(jaxcar.__file__).parent, Path(__file__).parent, baseline]
+    with warnings.catch_warnings(action="ignore"):
+        for folder in filter(None, folders):
+            compileall.compile_dir(folder, quiet=2)
 
 
 def read_results(path: Path) -> dict[str, dict[str, Record]]:
@@ -35,6 +48,7 @@ def read_results(path: Path) -> dict[str, dict[str, Record]]:
 
 def run_job(measure: str, contender: str, job: Job, path: Path, deadline: float) -> Record:
     """Replace one entry of the results. The deadline is on the clock of `time.monotonic`."""
+    job = _paced(job, read_results(path).get(measure, {}).get(job.paced_by, {}))
     settings = {key: value for key, value in dataclasses.asdict(job.task).items() if key not in _FOLDERS}
     entry: Record = {"status": "unfinished", "settings": settings, "runs": [], "warnings": []}
     entry |= {"machine": _machine(job.task.device), "date": datetime.date.today().isoformat()}
@@ -69,14 +83,20 @@ def run_job(measure: str, contender: str, job: Job, path: Path, deadline: float)
             return True
         return start(dataclasses.replace(task, module="simulate"), _SIMULATION_LIMIT, "off", timed=False)
 
-    def start_cold(task: Task, cache: str) -> bool:
-        if not start(task, 2 * job.limit, cache):
-            return False
-        if not 0 < (reached := entry["runs"][-1].get("ess", math.inf)) < job.least_ess:
-            return True
-        entry.setdefault("too_short", []).append(entry["runs"].pop())
-        draws = math.ceil(1.3 * task.draws * job.least_ess / reached)
-        return start(dataclasses.replace(task, draws=draws), 2 * job.limit, cache)
+    def start_cold(task: Task, folder: Path) -> bool:
+        """Each process finds the cache as it was before any of them."""
+        for _ in range(_ATTEMPTS):
+            shutil.rmtree(folder / "cache", ignore_errors=True)
+            if (folder / "filled").exists():
+                shutil.copytree(folder / "filled", folder / "cache")
+            if not start(task, 2 * job.limit, str(folder / "cache")):
+                return False
+            if not 0 < (reached := entry["runs"][-1].get("ess", math.inf)) < job.least_ess:
+                return True
+            entry.setdefault("too_short", []).append(entry["runs"].pop())
+            task = dataclasses.replace(task, draws=math.ceil(1.3 * task.draws * job.least_ess / reached))
+        entry.update(status="failed", reason=f"ESS reached only {reached:.0f}")
+        return False
 
     task = job.task
     if reason := "no --baseline was given" if job.baseline and not task.source else _missing(task):
@@ -86,16 +106,25 @@ def run_job(measure: str, contender: str, job: Job, path: Path, deadline: float)
     elif task.module != "cold":
         start(task, job.limit * (task.seeds + 1), "off")
     else:
-        # An installed package has its bytecode, which a checkout may lack.
-        compileall.compile_dir(task.source or Path(jaxcar.__file__).parent, quiet=2)
-        with tempfile.TemporaryDirectory() as folder:
-            cache, ready = folder if job.cached else "off", True
-            if job.cached:
-                ready = start(task, 2 * job.limit, cache, timed=False)
+        with tempfile.TemporaryDirectory() as name:
+            folder, ready = Path(name), True
+            if job.filled_by is not None:
+                filler = dataclasses.replace(task, first_seed=task.seeds, **job.filled_by)
+                if ready := start(filler, 2 * job.limit, str(folder / "cache"), timed=False):
+                    shutil.copytree(folder / "cache", folder / "filled")
             for seed in range(task.seeds):
-                ready = ready and start_cold(dataclasses.replace(task, first_seed=seed), cache)
+                ready = ready and start_cold(dataclasses.replace(task, first_seed=seed), folder)
     save()
     return entry
+
+
+def _paced(job: Job, pilot: Record) -> Job:
+    """With the draws that the pilot needed for the job's ESS, and a fifth more, since a short run's ESS varies."""
+    if not (ess := figure_of(pilot, "ess")):
+        return job
+    run = pilot["runs"][0]
+    draws = math.ceil(1.2 * job.least_ess / ess * run["chains"] * run["draws"] / job.task.chains)
+    return dataclasses.replace(job, task=dataclasses.replace(job.task, draws=max(draws, _FEWEST_DRAWS)))
 
 
 def _missing(task: Task) -> str:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from statistics import median
 
 from benchmarks.agreement import agreement
-from benchmarks.measures import CHANGES
+from benchmarks.maps import NOMINAL
+from benchmarks.measures import CHANGES, METHODS
 from benchmarks.task import Record
 
 WORST_R_HAT = 1.02
@@ -23,6 +24,8 @@ class Target:
     """The bounds are on the ratio where there is a peer, and otherwise on the figure."""
     growth: bool = False
     """The peer is jaxcar on a smaller map, and the ratio is ours over that. Otherwise above 1 means that we win."""
+    share: bool = False
+    """The ratio is our time as a share of the peer's."""
     least_ess: float = 0
 
 
@@ -39,21 +42,39 @@ class Row:
 
 _LARGE = {"france": "france_communes", "england": "england_wales_oa"}
 
-TARGETS = [
+HEADLINE = [
     *(
-        Target(f"NUTS against nutpie, {name}", f"nuts_{name}", peer="nutpie", figure="ess_rate", least=least)
-        for name, least in (("scotland", 1), ("nyc", 3), ("spain", 15))
+        Target(f"{label}, {name}", f"nuts_{name}", ours, "nutpie", figure, least)
+        for label, ours, figure, bounds in (
+            ("NUTS against nutpie", "jaxcar", "ess_rate", (5, 15, 50)),
+            ("Whole process to ESS 1,000 against nutpie", "cold", "enough_ess_seconds", (2, 3, 10)),
+        )
+        for name, least in zip(("scotland", "nyc", "spain"), bounds, strict=True)
     ),
+    *(Target(f"Warm Laplace against TMB, {name}", f"laplace_{name}", peer="tmb", least=4) for name in ("nyc", "spain")),
+    *(
+        Target(label.format(method), f"{measure}_{name}", peer="baseline", figure=figure, most=most, share=True)
+        for label, measure, figure, most in (
+            ("100 areas by {}, beyond imports, empty cache", "small", "beyond_imports_seconds", 2 / 3),
+            ("100 areas by {}, beyond imports, cache of 97 areas", "similar", "beyond_imports_seconds", 1 / 4),
+            ("Cold {}, houston with svc", "houston", "seconds", 1 / 2),
+        )
+        for name, method in METHODS.items()
+    ),
+    Target("Cold Laplace, 1,000 x 1,000 lattice", "lattice", most=600),
+    Target("The same: memory", "lattice", figure="peak_gb", most=8),
+    Target("The same: furthest from a nominal value", "lattice", figure="miss_sds", most=3),
+]
+
+TARGETS = [
+    *HEADLINE,
     Target("NUTS against plain NumPyro, houston with svc", "nuts_houston", peer="numpyro", figure="ess_rate", least=5),
-    *(Target(f"Warm Laplace against TMB, {name}", f"laplace_{name}", peer="tmb", least=1) for name in ("nyc", "spain")),
-    Target("Cold Laplace, no cache, scotland", "cold_scotland", "uncached", most=8),
-    Target("Cold Laplace, no cache, spain", "cold_spain", "uncached", most=15),
+    Target("Cold Laplace, empty cache, scotland", "cold_scotland", "uncached", most=8),
+    Target("Cold Laplace, empty cache, spain", "cold_spain", "uncached", most=15),
     Target("Cold Laplace, cache filled, scotland", "cold_scotland", "cached", most=4),
     Target("Cold Laplace, cache filled, spain", "cold_spain", "cached", most=7),
-    Target("Cold Laplace, houston with svc", "cold_houston", "laplace", most=30),
-    Target("Cold default NUTS, houston with svc", "cold_houston", "nuts", most=120),
-    Target("The same: worst R-hat", "cold_houston", "nuts", figure="r_hat", most=1.01),
-    Target("The same: smallest ESS", "cold_houston", "nuts", figure="ess", least=400),
+    Target("Default NUTS, houston with svc: worst R-hat", "houston_nuts", figure="r_hat", most=1.01),
+    Target("The same: smallest ESS", "houston_nuts", figure="ess", least=400),
     Target("Compilations in a refit, Laplace", "refit", "laplace", figure="compilations", most=0),
     Target("Compilations in a refit, NUTS", "refit", "nuts", figure="compilations", most=0),
     *(
@@ -98,8 +119,6 @@ TARGETS = [
     Target("BYM2 by hand against NumPyro's NUTS, spain", "handwritten_nuts", "noncentred", "numpyro", "ess_rate", 10),
     Target("Cold Laplace, spain_three_cancers", "three_cancers", most=45),
     *(Target(f"Against the baseline: {measure}", measure, ours, "baseline") for measure, ours in CHANGES.items()),
-    Target("Cold Laplace, 1,000 x 1,000 lattice", "lattice"),
-    Target("The same: memory", "lattice", figure="peak_gb"),
 ]
 
 
@@ -130,6 +149,11 @@ def judge(target: Target, entries: dict[str, Record]) -> Row:
     if not all(entry.get("runs") for entry in sides.values()) or ours is None:
         return Row(target, ours, peer, None, False if failed and bounded else None, notes)
 
+    if target.figure == "miss_sds":
+        run = our_entry["runs"][0]
+        notes += [f"{name} {run['mean'][name]:.4f} (sd {run['sd'][name]:.4f}) for {x}" for name, x in NOMINAL.items()]
+    if target.figure == "enough_ess_seconds":
+        notes += [f"{name}: from a run to ESS {figure_of(entry, 'ess'):,.0f}" for name, entry in sides.items()]
     ratio = None
     if target.peer:
         if not target.growth:
@@ -139,7 +163,7 @@ def judge(target: Target, entries: dict[str, Record]) -> Row:
                 return Row(target, ours, peer, None, None, notes)
         if not (ours and peer):
             return Row(target, ours, peer, None, None, notes)
-        ratio = ours / peer if target.growth or target.figure == "ess_rate" else peer / ours
+        ratio = ours / peer if target.growth or target.share or target.figure == "ess_rate" else peer / ours
     if (ess := figure_of(our_entry, "ess") or 0) < target.least_ess:
         notes.append(f"ESS reached only {ess:.0f}")
     sound = not failed and ess >= target.least_ess and (figure_of(our_entry, "r_hat") or 0) < WORST_R_HAT

@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Any
 
 Record = dict[str, Any]
+ENOUGH_ESS = 1000
+"""A whole process is timed until its smallest bulk ESS is this."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,10 @@ class Task:
     """The years of a simulated panel."""
     mainland: bool = False
     """Whether to keep only the largest component, for a peer whose model needs one."""
+    fewer_areas: int = 0
+    """How many of the map's last areas to leave out."""
+    peer_priors: bool = False
+    """Whether a cold fit takes the peers' priors, in place of the defaults."""
     source: str = ""
     """A folder with another version of jaxcar, to run in place of this one."""
     device: str = "cpu"

@@ -1,6 +1,10 @@
 """PyMC's model sampled by nutpie: non-centred, with a zero-sum transform and an edge list, and no derived fields.
 
 Over time, the walks are written in their eigenvectors, which makes their coordinates independent.
+
+One long run also gives the time of a whole process that stops at ESS 1,000. That is the imports, the compilation from
+empty caches and the warm-up, as measured, and the time of the draws multiplied by 1,000 over their ESS. The run's time
+is split between warm-up and draws by their counts of gradients. Reading the data and summarising are not charged.
 """
 
 import time
@@ -11,7 +15,7 @@ import nutpie
 import pymc as pm
 from pymc.distributions.transforms import ZeroSumTransform
 
-from benchmarks.task import Record, Task, core_count
+from benchmarks.task import ENOUGH_ESS, Record, Task, core_count
 
 _NAMES = {"intercept": "Intercept", "sigma": "bym2(id).sigma", "phi": "bym2(id).phi"}
 _OVER_TIME = {"trend_sigma": "rw1(year).sigma", "interaction_sigma": "icar(id):rw1(year).sigma"}
@@ -64,7 +68,7 @@ def run(task: Task) -> Iterator[Record]:
             tune=task.warmup,
             seed=seed + 1,
             cores=task.chains if task.budget else min(task.chains, core_count()),  # a stop must find every chain begun
-            save_warmup=False,
+            save_warmup=True,
             progress_bar=False,
             blocking=False,
         )
@@ -74,8 +78,13 @@ def run(task: Task) -> Iterator[Record]:
             trace = sampler.abort()
         seconds = time.perf_counter() - began
         draws = np.stack([trace.posterior[name].to_numpy() for name in names], 2)
-        draws = draws[:, np.isfinite(draws).all((0, 2))]  # stopped chains are cut to the shortest
+        kept = np.isfinite(draws).all((0, 2))  # stopped chains are cut to the shortest
+        warmup_steps, steps = np.nansum(trace.warmup_sample_stats["n_steps"]), trace.sample_stats["n_steps"].to_numpy()
         del sampler, trace
         if not seed:
             yield {"compile_seconds": compile_seconds, "cold_seconds": imported + compile_seconds + seconds}
-        yield chain_summary(draws, list(names.values())) | {"seed": seed, "seconds": seconds}
+        record = chain_summary(draws[:, kept], list(names.values())) | {"seed": seed, "seconds": seconds}
+        step_seconds = seconds / (warmup_steps + np.nansum(steps))
+        record["warmup_seconds"] = step_seconds * warmup_steps
+        draw_seconds = step_seconds * steps[:, kept].sum() * ENOUGH_ESS / max(record["ess"], 1)
+        yield record | {"enough_ess_seconds": imported + compile_seconds + record["warmup_seconds"] + draw_seconds}

@@ -16,7 +16,7 @@ import scipy.fft
 from benchmarks import maps
 from benchmarks.task import Record, Task
 
-_SIGMA, _PHI, _MEAN_EXPECTED = 0.5, 0.7, 10.0
+_SIGMA, _PHI, _MEAN_EXPECTED = maps.NOMINAL["bym2(id).sigma"], maps.NOMINAL["bym2(id).phi"], 10.0
 _YEARLY_RATE = 5e-4
 Tables = tuple[pd.DataFrame, pd.DataFrame]
 
