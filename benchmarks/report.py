@@ -19,7 +19,13 @@ _DETAILS = {
 
 
 def judged(results: Results) -> list[Row]:
-    return [judge(target, results[target.measure]) for target in TARGETS if target.measure in results]
+    """A row for each target of which a side was run. One without a bound needs both."""
+    rows = []
+    for target in TARGETS:
+        found = [name in results.get(target.measure, {}) for name in (target.ours, target.peer) if name]
+        if any(found) if _bound(target) else all(found):
+            rows.append(judge(target, results[target.measure]))
+    return rows
 
 
 def markdown(results: Results) -> str:
