@@ -17,6 +17,7 @@ from jaxcar.inference.nuts.target import Preconditioner
 from jaxcar.inference.sites import initial_sites
 from jaxcar.inference.solvers import choose_solver
 from jaxcar.model.build import build_model
+from jaxcar.sparse.padding import pad_matrix
 from tests.devices import tiny
 from tests.lowering import assert_lowers_for_cuda
 
@@ -113,9 +114,10 @@ def copies_in_loops(text, shape):
 
 
 @pytest.mark.parametrize("name", ["factor", "solve", "selected_inverse"])
-def test_no_loop_copies_the_tiles_on_a_cpu(name):
+@pytest.mark.parametrize("padded", [False, True])
+def test_no_loop_copies_the_tiles_on_a_cpu(name, padded):
     with jax.default_device("cpu"):
-        factor, vector = blank_arguments(lattice_plan(24))
+        factor, vector = blank_arguments(pad_matrix(lattice_plan(24))[0] if padded else lattice_plan(24))
         text = jax.jit(ROUTINES[name]).lower(factor, vector).compile().as_text()
     assert not copies_in_loops(text, factor.tiles.shape)
     if name == "solve":
