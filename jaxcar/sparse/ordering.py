@@ -10,6 +10,7 @@ law of x alone, and holds the anchor until p is eliminated: after the multiplier
 The nodes are numbered first, then the pins, then the multipliers.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -123,7 +124,14 @@ def _plain_groups(edges: sp.coo_array, members: sp.coo_array) -> np.ndarray:
 def _dissect(links: sp.csr_array) -> np.ndarray:
     if not links.nnz:
         return np.arange(links.shape[0])
-    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))[0], int)
+    return _dissect_once(links.indptr.astype(np.int64).tobytes(), links.indices.astype(np.int64).tobytes())
+
+
+@functools.lru_cache(maxsize=1)
+def _dissect_once(starts: bytes, neighbours: bytes) -> np.ndarray:
+    """A map's scale factor and then its model ask for the same graph."""
+    adjacency = pymetis.CSRAdjacency(*(np.frombuffer(part, np.int64).copy() for part in (starts, neighbours)))
+    return np.asarray(pymetis.nested_dissection(adjacency)[0], int)
 
 
 def _tree(early: np.ndarray, late: np.ndarray, tail: int, steps: int) -> list[int]:

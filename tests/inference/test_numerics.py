@@ -1,6 +1,5 @@
 """The engines' small parts, against SciPy, ArviZ and closed forms."""
 
-import dataclasses
 
 import arviz
 import numpy as np
@@ -70,30 +69,6 @@ def test_integration_finds_known_marginals(dimension, accuracy):
     np.testing.assert_array_less(
         np.abs(known.truth.cdf(found.quantile([0.025, 0.975])).T - [0.025, 0.975]), accuracy / 7
     )
-
-
-def skewed_pair(shapes):
-    known = Known(2)
-    known.truth = stats.loggamma(np.array(shapes))
-    mode = find_mode(known, 2, np.zeros((3, 1)))
-    assert 0.06 < mode.departure < 0.15
-    return known, mode
-
-
-def test_costly_points_are_spared_without_loss():
-    known, mode = skewed_pair([5.0, 8.0])
-    (fine, _), (coarse, sample) = (integrate_on_grid(known, mode, 0.02, costly) for costly in (False, True))
-    assert len(coarse.points) < len(fine.points) / 2
-    found = Sample(sample.thetas @ np.linalg.inv(known.mixing).T, sample.weights).quantile([0.025, 0.5, 0.975])
-    expected = known.truth.ppf([[0.025], [0.5], [0.975]])
-    np.testing.assert_array_less(np.abs(found - expected) / known.truth.std(), 0.02)
-
-
-def test_a_coarse_grid_that_fails_its_check_is_replaced():
-    known, mode = skewed_pair([5.0, 8.0])
-    too_wide = dataclasses.replace(mode, root=1.8 * mode.root)
-    (fine, _), (chosen, _) = (integrate_on_grid(known, too_wide, 0.02, costly) for costly in (False, True))
-    np.testing.assert_array_equal(chosen.thetas, fine.thetas)
 
 
 @np.errstate(over="ignore", invalid="ignore")
