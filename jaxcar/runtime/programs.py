@@ -5,6 +5,7 @@ import functools
 import hashlib
 import math
 import os
+import pickle
 import platform
 import threading
 from collections import OrderedDict
@@ -14,10 +15,12 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jaxlib
+import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxcar.runtime import cache
 from jaxcar.runtime.backend import default_device
+from jaxcar.runtime.fingerprint import fingerprint
 
 Result = TypeVar("Result")
 
@@ -48,7 +51,7 @@ class Program(Generic[Result]):
         self, function: Callable[..., Result], effort: Callable[..., int] = lambda *_: 1, donate: str | None = None
     ) -> None:
         functools.update_wrapper(self, function)
-        self._effort = effort
+        self._function, self._effort, self._donate = function, effort, donate
         # Unused arguments stay, or two programs that read different ones could have the same text.
         self._jitted = jax.jit(function, keep_unused=True, donate_argnames=donate)
         self._compiled: OrderedDict[Any, Callable[..., Result]] = OrderedDict()
@@ -69,37 +72,70 @@ class Program(Generic[Result]):
         return executable(*arguments)
 
     def _compile(self, arguments: tuple[Any, ...], device: jax.Device) -> Callable[..., Result]:
-        lowered, options = self._jitted.lower(*arguments), {}
-        if device.platform == "cpu":
-            small = max(math.prod(each.shape) for each in jax.tree.leaves(lowered.args_info)) < _SMALL_MAP_ELEMENTS
-            effort = {"xla_backend_optimization_level": self._effort(*arguments)}
-            options = known_options(_CPU_OPTIONS | effort | (_SMALL_MAP_OPTIONS if small else {}))
+        """A program is stored under a hash of its text. A note under its fingerprint leads there without tracing."""
+        options = self._options(arguments) if device.platform == "cpu" else {}
         if (folder := cache.cache_folder()) is None:
-            return lowered.compile(options)
+            return self._jitted.lower(*arguments).compile(known_options(options))
         versions = jax.__version__, jaxlib.__version__, device.client.platform_version
-        target = device.id, device.device_kind, _processor(), os.environ.get("XLA_FLAGS"), options
-        key = hashlib.sha256(repr((versions, target, lowered.as_text())).encode()).hexdigest()
+        target = versions, device.id, device.device_kind, _processor(), os.environ.get("XLA_FLAGS"), options
+        shortcut = (found := fingerprint(self._function, arguments)) and _hash(target, self._donate, found)
+        inputs = jax.tree.structure((arguments, {}))
 
-        def compile_and_store() -> Callable[..., Result]:
-            compiled = lowered.compile(options)
+        def load(key: str, outputs: Any) -> Callable[..., Result] | None:
+            if stored := cache.read(folder, key):
+                with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends
+                    trees = inputs, outputs
+                    loaded = serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])
+                    return _Unproven(loaded, lambda *given: trace(given, reuse=False))
+            return None
+
+        def trace(given: tuple[Any, ...], *, reuse: bool) -> Callable[..., Result]:
+            lowered = self._jitted.lower(*given)
+            key = _hash(target, lowered.as_text())
+            if shortcut:
+                _write_note(folder, shortcut, key, lowered.out_tree)
+            if reuse and (loaded := load(key, lowered.out_tree)):
+                return loaded
+            compiled = lowered.compile(known_options(options))
             with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):  # not every backend
                 cache.write(folder, key, serialize_executable.serialize(compiled)[0])
             return compiled
 
-        if stored := cache.read(folder, key):
-            with contextlib.suppress(Exception):  # whatever is wrong with it, compiling mends
-                trees = lowered.in_tree, lowered.out_tree
-                loaded = serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])
-                return _Unproven(loaded, compile_and_store)
-        return compile_and_store()
+        note = _read_note(folder, shortcut) if shortcut else None
+        return (note and load(*note)) or trace(arguments, reuse=True)
+
+    def _options(self, arguments: tuple[Any, ...]) -> dict[str, Any]:
+        small = max(math.prod(np.shape(each)) for each in jax.tree.leaves(arguments)) < _SMALL_MAP_ELEMENTS
+        effort = {"xla_backend_optimization_level": self._effort(*arguments)}
+        return _CPU_OPTIONS | effort | (_SMALL_MAP_OPTIONS if small else {})
+
+
+def _hash(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _write_note(folder: Path, shortcut: str, key: str, outputs: Any) -> None:
+    """With the structure of the results, which otherwise only tracing would give."""
+    with contextlib.suppress(Exception):  # not every structure can be pickled
+        note = pickle.dumps((key, outputs.unflatten([0] * outputs.num_leaves)))
+        if jax.tree.structure(pickle.loads(note)[1]) == outputs:
+            cache.write(folder, shortcut, note)
+
+
+def _read_note(folder: Path, shortcut: str) -> tuple[str, Any] | None:
+    if note := cache.read(folder, shortcut):
+        with contextlib.suppress(Exception):
+            key, results = pickle.loads(note)
+            return key, jax.tree.structure(results)
+    return None
 
 
 class _Unproven(Generic[Result]):
     """A program from the disk, which may load and yet not run: one that came from JAX's own cache lacks its code."""
 
-    def __init__(self, loaded: jax.stages.Compiled, replace: Callable[[], Callable[..., Result]]) -> None:
+    def __init__(self, loaded: jax.stages.Compiled, replace: Callable[..., Callable[..., Result]]) -> None:
         self._executable: Any = loaded
-        self._replace: Callable[[], Callable[..., Result]] | None = replace
+        self._replace: Callable[..., Callable[..., Result]] | None = replace
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Result:
@@ -107,7 +143,7 @@ class _Unproven(Generic[Result]):
             if replace := self._replace:
                 # A run that fails has still used up the arguments that were donated to it.
                 spare = jax.tree.map(
-                    lambda each, about: each.copy() if about.donated and isinstance(each, jax.Array) else each,
+                    lambda each, about: jax.device_put(each, may_alias=False) if about.donated else each,
                     arguments,
                     self._executable.args_info[0],
                 )
@@ -115,7 +151,7 @@ class _Unproven(Generic[Result]):
                     result, self._replace = jax.block_until_ready(self._executable(*spare)), None
                     return result
                 except (jax.errors.JaxRuntimeError, ValueError):
-                    self._executable, self._replace = replace(), None
+                    self._executable, self._replace = replace(*arguments), None
         return self._executable(*arguments)
 
 
