@@ -11,9 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
 
-from jaxcar.distributions.base import StableDistribution
 from jaxcar.errors import InputError
 from jaxcar.handwritten.expression import Expression, Symbol
 from jaxcar.handwritten.observations import entry_names, likelihood_parameters
@@ -21,17 +19,10 @@ from jaxcar.handwritten.roles import SMALL, Values, likelihood_reads
 from jaxcar.handwritten.search import find_fall, find_peak
 from jaxcar.handwritten.trace import OutsideClassError, Trace
 from jaxcar.model.latent import Hyperparameter
+from jaxcar.priors.defaults import Positive, Real
 
 _PLAUSIBLE = 12.0
 """A start may have this much less log prior density than the mode: enough for 1 under the vaguest gamma priors."""
-
-
-class _Real(StableDistribution):
-    support = constraints.real
-
-
-class _Positive(StableDistribution):
-    support = constraints.positive
 
 
 class Hyperpriors:
@@ -151,9 +142,9 @@ class Hyperpriors:
     def for_engines(self, units: Values) -> tuple[Hyperparameter, ...]:
         # The mode itself may be a saddle, as zero is for a field's loading.
         return tuple(
-            Hyperparameter(_Real(), np.asarray(self.start[name] + units[name] / 2), name)
+            Hyperparameter(Real(), np.asarray(self.start[name] + units[name] / 2), name)
             if site.unbounded
-            else Hyperparameter(_Positive(), np.asarray(np.exp(self.start[name])), name)
+            else Hyperparameter(Positive(), np.asarray(np.exp(self.start[name])), name)
             for name, site in self.sites.items()
         )
 

@@ -5,20 +5,12 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to, constraints
 
 from jaxcar.model.latent import Hyperparameter, LatentModel, Setting
 
 
 def _free_shape(hyperparameter: Hyperparameter) -> tuple[int, ...]:
-    shape = np.shape(hyperparameter.typical)
-    return biject_to(hyperparameter.prior.support).inverse_shape(shape) if shape else ()
-
-
-def _is_unbounded(support: constraints.Constraint) -> bool:
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return isinstance(support, type(constraints.real))
+    return hyperparameter.prior.free_shape(np.shape(hyperparameter.typical))
 
 
 def dimension(model: LatentModel) -> int:
@@ -33,14 +25,14 @@ def _values(model: LatentModel, theta: Array, jacobian: bool) -> tuple[list[Arra
     for position, each in enumerate(model.hyperparameters):
         shape = _free_shape(each)
         own, start = slice(start, start + math.prod(shape)), start + math.prod(shape)
-        transform, shift, slope = biject_to(each.prior.support), shifts[own].reshape(shape), slopes[own]
-        if _is_unbounded(each.prior.support):
+        prior, shift, slope = each.prior, shifts[own].reshape(shape), slopes[own]
+        if prior.unbounded:
             slope = jnp.broadcast_to(model.unit(position), shape)
             shift = slope * theta[own].reshape(shape)
-        free = transform.inv(each.typical) + shift
-        values.append(transform(free))
+        free = prior.unconstrain(each.typical) + shift
+        values.append(prior.constrain(free))
         if jacobian:
-            log_jacobian += jnp.sum(transform.log_abs_det_jacobian(free, values[-1])) + jnp.log(slope).sum()
+            log_jacobian += jnp.sum(prior.log_jacobian(free, values[-1])) + jnp.log(slope).sum()
     return values, log_jacobian
 
 

@@ -9,10 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpyro.distributions import Distribution, ImproperUniform, Normal
 
-from jaxcar.errors import InputError
-from jaxcar.model.chosen_priors import Priors, describe, inside, scalar_support
+from jaxcar.model.chosen_priors import Priors, inside
 from jaxcar.model.design import INTERCEPT
 from jaxcar.model.families import Family
 from jaxcar.model.latent import Coefficients, Hyperparameter
@@ -43,7 +41,9 @@ class Guess:
 def build_coefficients(design: pd.DataFrame, family: Family, guess: Guess, priors: Priors) -> Coefficients:
     names, matrix = list(design.columns), design.to_numpy()
     given = [priors.given(name, None if name == INTERCEPT else "coefficients") for name in names]
-    kinds = np.array([_kind(*found) if found else "default" for found in given], str)
+    if any(given):
+        from jaxcar.priors.given import as_prior, coefficient_kind, describe, scalar_support
+    kinds = np.array([coefficient_kind(*found) if found else "default" for found in given], str)
     intercept, latent = np.array([name == INTERCEPT for name in names], bool), kinds != "other"
 
     # An intercept with the user's prior must stay a function of latent coordinates alone, or be a hyperparameter as is.
@@ -81,12 +81,12 @@ def build_coefficients(design: pd.DataFrame, family: Family, guess: Guess, prior
     for j, (name, prior) in ((j, found) for j, found in enumerate(given) if found):
         priors.text[names[j]] = "flat" if kinds[j] == "flat" else describe(prior)
         if kinds[j] == "normal":
-            statements[j], location[j], sd[j] = reported[j], prior.loc, prior.scale  # type: ignore[attr-defined]
+            statements[j], location[j], sd[j] = reported[j], prior.loc, prior.scale
         elif kinds[j] == "flat":
             sd[j] = np.inf
         else:
             typical = inside(guess.coefficients[j], scalar_support(name, prior), 0.1 * family.unit() / column_sds[j])
-            hyperparameters.append(Hyperparameter(prior, np.asarray(typical, np.float64), f"coefficient[{j}]"))
+            hyperparameters.append(Hyperparameter(as_prior(prior), np.asarray(typical, float), f"coefficient[{j}]"))
 
     statements, location, sd = statements[np.ix_(latent, latent)], location[latent], sd[latent]
     proper, order = np.isfinite(sd), np.argsort(~latent, kind="stable")
@@ -99,15 +99,6 @@ def build_coefficients(design: pd.DataFrame, family: Family, guess: Guess, prior
         hyperparameters=tuple(hyperparameters),
         reported=reported[:, order],
     )
-
-
-def _kind(name: str, prior: Distribution) -> str:
-    unbounded = np.isinf(scalar_support(name, prior)).all()
-    if type(prior) is Normal:
-        if not (np.isfinite(prior.loc) and 0 < prior.scale < np.inf):
-            raise InputError(f"The prior for {name!r}, {describe(prior)}, needs a finite mean and a positive scale.")
-        return "normal"
-    return "flat" if isinstance(prior, ImproperUniform) and unbounded else "other"
 
 
 def _root_mean_square(values: np.ndarray) -> np.ndarray:

@@ -9,13 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
 
 from jaxcar.arrays import Floats, Integers
 from jaxcar.distributions.precision import Parameters, Precision
 from jaxcar.model.families import Family
+from jaxcar.priors.defaults import Prior
 from jaxcar.runtime.pytree import pytree, static
 
 
@@ -23,17 +22,11 @@ from jaxcar.runtime.pytree import pytree, static
 class Hyperparameter:
     """A scalar or a small array. Its range is the support of its prior."""
 
-    prior: Distribution
+    prior: Prior
     typical: Annotated[Floats, "..."]
     """A plausible value, inside the support and in the data's units. The search for the mode starts there."""
     key: str = static()
     """Its name in the `parameters` of its owner: `sigma`, `rho`, `sigma[0]`, `corr`."""
-
-    def reported(self, value: Array) -> Array:
-        """The scalars that a fit reports: correlations in place of their Cholesky factor."""
-        if isinstance(self.prior.support, type(constraints.corr_cholesky)):
-            return (value @ value.T)[np.triu_indices(len(value), 1)]
-        return jnp.ravel(value)
 
 
 @pytree
@@ -182,4 +175,4 @@ class LatentModel:
         """The hyperparameters that a fit reports as such, flat."""
         count = len(self.hyperparameters) - len(self.coefficients.hyperparameters)
         pairs = zip(self.hyperparameters[:count], setting.values, strict=False)
-        return jnp.concatenate([jnp.zeros(0), *(each.reported(value) for each, value in pairs)])
+        return jnp.concatenate([jnp.zeros(0), *(each.prior.reported(value) for each, value in pairs)])

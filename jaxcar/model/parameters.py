@@ -5,24 +5,19 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from numpyro.distributions import Distribution, LKJCholesky, constraints
 
 from jaxcar.arrays import Floats
-from jaxcar.distributions.base import StableDistribution
-from jaxcar.priors.scale import pc_scale, show
+from jaxcar.priors.defaults import PenalisedScale, Prior, UnitUniform
 
 
 @dataclass(frozen=True)
 class Parameter:
     key: str
     """Its name in the `parameters` of its owner."""
-    default: Callable[[], Distribution]
+    default: Callable[[], Prior]
     """Called only if the user gives no prior, since some take work."""
     typical: float | Annotated[Floats, "slopes slopes"]
     bounds: tuple[float, float] = (0.0, math.inf)
@@ -53,7 +48,7 @@ class Parameter:
 
 
 def scale(key: str, upper: float, typical: float, slopes: tuple[str, ...] = ()) -> Parameter:
-    return Parameter(key, partial(pc_scale, upper), typical, slopes=slopes)
+    return Parameter(key, partial(PenalisedScale.of, upper), typical, slopes=slopes)
 
 
 def dependence(key: str = "rho", *, signed: bool) -> Parameter:
@@ -67,44 +62,9 @@ def dependence_over_time(key: str, times: np.ndarray) -> Parameter:
 
 
 def correlation(slopes: tuple[str, ...]) -> Parameter:
-    return Parameter("corr", partial(CorrelationFactor, len(slopes), 2.0), np.eye(len(slopes)), (-1.0, 1.0), slopes)
+    def default() -> Prior:
+        from jaxcar.priors.given import CorrelationFactor, as_prior
 
+        return as_prior(CorrelationFactor(len(slopes), 2.0))
 
-class UnitUniform(StableDistribution):
-    support = constraints.unit_interval
-
-    def log_prob(self, value: Any) -> Array:
-        return jnp.zeros(jnp.shape(value))
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return jax.random.uniform(key, sample_shape)
-
-    def __repr__(self) -> str:
-        return "Uniform(low=0, high=1)"
-
-
-class CorrelationFactor(StableDistribution):
-    """NumPyro's LKJCholesky, with the constants worked out beforehand: there is then next to nothing to compile."""
-
-    support = constraints.corr_cholesky
-    pytree_data_fields = ("concentration", "powers", "log_normaliser")
-
-    def __init__(self, dimension: int, concentration: float) -> None:
-        later = np.arange(dimension - 2, -1, -1)
-        shapes = concentration + later / 2
-        # Row i of the factor is a point on a half sphere in i + 1 dimensions, weighted by a power of its last entry.
-        whole = math.lgamma(concentration + (dimension - 1) / 2)
-        volumes = [i / 2 * math.log(math.pi) + math.lgamma(shape) - whole for i, shape in enumerate(shapes, 1)]
-        self.concentration, self.log_normaliser = np.float64(concentration), np.float64(sum(volumes))
-        self.powers = 2 * shapes - 2
-        super().__init__(event_shape=(dimension, dimension))
-
-    def log_prob(self, value: Any) -> Array:
-        diagonal = jnp.where(np.eye(self.event_shape[0], dtype=bool), value, 0).sum(-1)
-        return (jnp.log(diagonal[..., 1:]) * self.powers).sum(-1) - self.log_normaliser
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return LKJCholesky(self.event_shape[0], self.concentration).sample(key, sample_shape)
-
-    def __repr__(self) -> str:
-        return f"LKJ(dimension={self.event_shape[0]}, concentration={show(self.concentration)})"
+    return Parameter("corr", default, np.eye(len(slopes)), (-1.0, 1.0), slopes)

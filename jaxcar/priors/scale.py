@@ -13,6 +13,7 @@ from numpyro.distributions.util import validate_sample
 
 from jaxcar.distributions.base import StableDistribution, is_concrete
 from jaxcar.errors import InputError
+from jaxcar.priors.defaults import PenalisedScale, show
 
 
 def pc_scale(upper: float = 1.0, probability: float = 0.01) -> Distribution:
@@ -62,14 +63,6 @@ def on_precision(distribution: Distribution) -> Distribution:
     return _OnPower(distribution, -2)
 
 
-def show(value: Any) -> str:
-    return f"{float(value):.3g}" if isinstance(value, int | float) or _is_number(value) else "..."
-
-
-def _is_number(value: Any) -> bool:
-    return getattr(value, "shape", None) == () and hasattr(value, "__float__") and is_concrete(value)
-
-
 class _PenalisedScale(StableDistribution, Exponential):
     pytree_data_fields = ("upper", "probability")
 
@@ -77,8 +70,11 @@ class _PenalisedScale(StableDistribution, Exponential):
         self.upper, self.probability = np.float64(upper), np.float64(probability)
         super().__init__(-np.log(self.probability) / self.upper)  # type: ignore[arg-type]
 
+    def as_prior(self) -> PenalisedScale:
+        return PenalisedScale(self.rate, self.upper, self.probability)  # type: ignore[arg-type]
+
     def __repr__(self) -> str:
-        return f"pc_scale(upper={show(self.upper)}, probability={show(self.probability)})"
+        return repr(self.as_prior())
 
 
 class _OnPower(StableDistribution):

@@ -17,6 +17,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_batching import custom_vmap
 
 _PACKAGE = Path(__file__).parents[1]
 _VERSIONED = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
@@ -125,8 +126,10 @@ class _Reader:
                 return [value.fget]
             case functools.cached_property():
                 return [value.func]
-        if hasattr(value, "__wrapped__"):  # by `jit`, `classmethod`, a cache, or a custom rule
-            return [getattr(value, name, None) for name in ("__wrapped__", "jvp", "fwd", "bwd", "vmap_rule")]
+            case jax.custom_jvp() | jax.custom_vjp() | custom_vmap():
+                return [vars(value).get(name) for name in ("fun", "jvp", "fwd", "bwd", "vmap_rule")]
+        if hasattr(value, "__wrapped__"):  # by `jit`, `classmethod` or a cache
+            return [value.__wrapped__]
         if _package(type(value).__module__) in _READ and hasattr(value, "__dict__"):
             return sorted(vars(value).items())
         if in_code and not isinstance(value, jax.Array):

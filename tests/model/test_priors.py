@@ -9,8 +9,9 @@ from scipy import stats
 
 from jaxcar import InputError
 from jaxcar.model.design import fixed_design
-from jaxcar.model.parameters import CorrelationFactor
 from jaxcar.priors import on_precision, on_variance
+from jaxcar.priors.correlation import CorrelationFactor
+from jaxcar.priors.given import describe
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -130,7 +131,7 @@ def test_typical_values_lie_inside_the_support(build, name, make, low, high):
     prior = make()
     model, _ = build("y ~ x + car(id)", priors={name: prior})
     found = [*model.coefficients.hyperparameters, *model.effects[0].hyperparameters]
-    (chosen,) = (each for each in found if type(each.prior) is type(prior))
+    (chosen,) = (each for each in found if repr(each.prior) == describe(prior))
     assert low < chosen.typical < high
     assert all(type(leaf) is np.ndarray and leaf.dtype == np.float64 for leaf in jax.tree.leaves(chosen))
     assert np.isfinite(jax.jit(lambda each: each.prior.log_prob(each.typical))(chosen))

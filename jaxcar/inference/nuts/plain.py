@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from numpyro.distributions import biject_to
-from numpyro.infer.hmc import hmc
 
 from jaxcar.arrays import Floats
 from jaxcar.inference.latent import Latent, linear_part, log_prior, quantities
@@ -38,9 +36,9 @@ class Plain:
         """The hyperparameters, the latent variables, and the log prior density of the first."""
         model, values, log_jacobian = self.model, [], jnp.zeros(())
         for k, each in enumerate(model.hyperparameters):
-            transform, free = biject_to(each.prior.support), position[f"hyperparameter_{k}"]
-            values.append(transform(free))
-            log_jacobian += jnp.sum(transform.log_abs_det_jacobian(free, values[-1]))
+            free = position[f"hyperparameter_{k}"]
+            values.append(each.prior.constrain(free))
+            log_jacobian += jnp.sum(each.prior.log_jacobian(free, values[-1]))
         fields = tuple(
             tuple(
                 precision.embed(jnp.stack([position[f"field_{e}_{k}_{j}"] for j in range(effect.slopes)]))
@@ -58,6 +56,9 @@ class Plain:
         return -(log_hyperprior + log_prior(model, setting, linear, latent) + log_likelihood.sum())
 
     def kernels(self) -> tuple[Any, Any]:
+        import numpyro  # noqa: F401  (first: see jaxcar.distributions)
+        from numpyro.infer.hmc import hmc
+
         initialise, sample = hmc(self.potential, algo="NUTS")
         return functools.partial(initialise, num_warmup=self.warmup, target_accept_prob=_ACCEPTANCE), sample
 
@@ -77,7 +78,7 @@ def plain_sampler(model: LatentModel, warmup: int) -> Sampler:
 def _start(plain: Plain, seed: Array) -> Any:
     centre = {"fixed": jnp.zeros(len(plain.origin))}
     for k, each in enumerate(plain.model.hyperparameters):
-        centre[f"hyperparameter_{k}"] = biject_to(each.prior.support).inv(each.typical)
+        centre[f"hyperparameter_{k}"] = each.prior.unconstrain(each.typical)
     for e, effect in enumerate(plain.model.effects):
         for k, precision in enumerate(effect.precisions):
             centre |= {f"field_{e}_{k}_{j}": jnp.zeros(precision.dimension) for j in range(effect.slopes)}

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxcar.arrays import Booleans
 from jaxcar.distributions.precision import Parameters
-from jaxcar.model.parameters import Parameter, UnitUniform
+from jaxcar.model.parameters import Parameter
+from jaxcar.priors.defaults import UnitUniform
 
 if TYPE_CHECKING:
     from jaxcar.model.families.poisson import Poisson as Counts

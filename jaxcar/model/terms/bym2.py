@@ -11,7 +11,7 @@ from jaxcar.distributions.precision import Parameters
 from jaxcar.graph import Graph
 from jaxcar.model.parameters import Parameter
 from jaxcar.model.term import Scales, Structure, Term, one_by_one
-from jaxcar.priors import pc_mixing
+from jaxcar.priors.distance import PenalisedMixing
 
 
 def loadings(parameters: Parameters) -> tuple[Array, ...]:
@@ -20,7 +20,7 @@ def loadings(parameters: Parameters) -> tuple[Array, ...]:
 
 
 def structure(graph: Graph, scales: Scales) -> Structure:
-    phi = Parameter("phi", partial(pc_mixing, graph), typical=0.5, bounds=(0.0, 1.0))
+    phi = Parameter("phi", partial(PenalisedMixing.of, graph), typical=0.5, bounds=(0.0, 1.0))
     return Structure((icar_precision(graph), identity_precision(graph.n)), (scales.sigma(), phi), loadings)
 
 
