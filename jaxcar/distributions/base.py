@@ -1,15 +1,12 @@
-"""What the distributions and priors share: a stable pytree layout, a cache, and checks of their arguments."""
+"""What the distributions and priors share: tables, a cache, and checks of their arguments."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, Generic, NoReturn, ParamSpec, Self, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Distribution
-from numpyro.distributions.util import promote_shapes
-from numpyro.util import not_jax_tracer
 
 from jaxcar.errors import InputError, first_few
 from jaxcar.graph import Graph
@@ -17,48 +14,6 @@ from jaxcar.runtime.pytree import pytree, static
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-class StableDistribution(Distribution):
-    """A distribution that is the same in every process, to the compile cache and to a checkpoint."""
-
-    _arguments: tuple[tuple[object, ...], dict[str, object]]
-    """What it was made from, without the tables that were computed from that. Empty once it has been flattened."""
-
-    def __new__(cls, *arguments: object, **options: object) -> Self:
-        distribution = super().__new__(cls)
-        distribution._arguments = arguments, options
-        return distribution
-
-    @classmethod
-    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
-        # NumPyro takes its order from a set, so it changes with the hash seed.
-        return tuple(sorted(super().gather_pytree_data_fields()))
-
-
-class SpatialDistribution(StableDistribution):
-    """A Gaussian with mean zero. Its parameters have equally many batch axes, and its tables are `Unbatched`.
-
-    So `scan` and `vmap`, which put an axis in front of every leaf, make it a batch of distributions.
-    """
-
-    def _batch_shapes(self) -> list[tuple[int, ...]]:
-        return [jnp.shape(getattr(self, name)) for name in self.arg_constraints]
-
-    def _full_batch(self) -> tuple[int, ...]:
-        """`batch_shape` with the axes of a `vmap`, which NumPyro leaves out of it."""
-        return jnp.broadcast_shapes(*self._batch_shapes())
-
-    @property
-    def mean(self) -> jax.Array:
-        return jnp.zeros((*self._full_batch(), *self.event_shape))
-
-    @property
-    def loc(self) -> NoReturn:
-        raise AttributeError(
-            f"{type(self).__name__} has no loc or scale, so LocScaleReparam cannot rebuild it. For the non-centred "
-            "form, sample the field with sigma = 1 and multiply the result by sigma."
-        )
 
 
 @pytree
@@ -104,7 +59,7 @@ def per_graph(build: Callable[P, T]) -> Callable[P, T]:
 
 
 def is_concrete(tree: Any) -> bool:
-    return all(not_jax_tracer(leaf) for leaf in jax.tree.leaves(tree))
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def real(value: Any) -> Any:
@@ -112,11 +67,6 @@ def real(value: Any) -> Any:
     if isinstance(value, jax.Array) or not is_concrete(value):
         return jnp.asarray(value, jnp.result_type(*jax.tree.leaves(value), 0.0))
     return value if type(value) is float else np.asarray(value, float)
-
-
-def same_rank(*parameters: Any) -> list[Any]:
-    """The parameters as `real` arrays, with leading axes of length one where they had fewer than the others."""
-    return list(promote_shapes(*map(real, parameters)))
 
 
 def per_node(parameter: Any) -> Any:
@@ -142,13 +92,3 @@ def require_below_one(value: Any, name: str, owner: str, *, signed: bool, at_one
     if len(wrong):
         remedy = f" At {name} = 1 {at_one}" if (wrong >= 1).any() else ""
         raise InputError(f"{owner} needs {'-1 <' if signed else '0 <='} {name} < 1, not {first_few(wrong)}.{remedy}")
-
-
-def require_event_shape(value: Any, distribution: Distribution) -> None:
-    """The gathers do not check their bounds, so a short vector would give a wrong number."""
-    shape = distribution.event_shape
-    if jnp.shape(value)[-len(shape) :] != shape:
-        raise InputError(
-            f"{type(distribution).__name__} takes values whose shape ends in {shape}, not {jnp.shape(value)}. "
-            "Give every area of the graph a value, in the order of graph.ids."
-        )

@@ -9,18 +9,10 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxcar import sparse
-from jaxcar.distributions.base import (
-    SpatialDistribution,
-    Unbatched,
-    per_node,
-    real,
-    require_event_shape,
-    require_graph,
-    same_rank,
-)
-from jaxcar.distributions.field import LOG_TWO_PI, over_batch
-from jaxcar.distributions.icar import ICAR
+from jaxcar.distributions.base import Unbatched, per_node, real, require_graph
+from jaxcar.distributions.field import ICAR, LOG_TWO_PI, over_batch
 from jaxcar.distributions.precision import Parameters
+from jaxcar.distributions.stable import SpatialDistribution, require_event_shape, same_rank
 from jaxcar.graph import Graph
 from jaxcar.sparse.operators import multiply_symmetric
 

@@ -4,8 +4,9 @@ from typing import Any, ClassVar
 
 from numpyro.distributions import constraints
 
-from jaxcar.distributions.base import require_below_one, same_rank
+from jaxcar.distributions.base import require_below_one
 from jaxcar.distributions.bym import Convolution
+from jaxcar.distributions.stable import same_rank
 from jaxcar.graph import Graph
 
 

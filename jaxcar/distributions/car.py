@@ -1,17 +1,16 @@
 """The proper conditional autoregression (Besag, 1974)."""
 
 import dataclasses
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcar.arrays import Floats, Integers
-from jaxcar.distributions.base import per_graph, require_below_one, require_graph
+from jaxcar.distributions.base import per_graph
 from jaxcar.distributions.log_determinant import SignedTable, autoregression_table
-from jaxcar.distributions.precision import Parameters, padded_graph
-from jaxcar.distributions.proper import ProperField, ProperPrecision
+from jaxcar.distributions.precision import Parameters, ProperPrecision, padded_graph
 from jaxcar.graph import Graph
 from jaxcar.graph.laplacian import laplacian
 from jaxcar.runtime.pytree import pytree
@@ -65,21 +64,3 @@ def car_precision(graph: Graph) -> CARPrecision:
         log_degrees=np.log(matrix.degree + matrix.island).sum(),
         table=autoregression_table(graph),
     )
-
-
-class CAR(ProperField):
-    """A field with precision (D - rho W) / sigma^2, for -1 < rho < 1. An island has variance sigma^2.
-
-    Args:
-        graph: the areas. Values are in the order of `graph.ids`.
-        sigma, rho: the scale and the dependence.
-        validate_args: as in NumPyro.
-
-    Example:
-        numpyro.sample("field", CAR(graph, 0.5, rho=0.9))
-    """
-
-    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
-        require_graph(graph, "CAR")
-        require_below_one(rho, "rho", "CAR", signed=True, at_one="the precision is singular: use ICAR.")
-        super().__init__(graph, car_precision(graph), sigma, rho, validate_args)

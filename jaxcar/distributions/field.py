@@ -1,4 +1,4 @@
-"""The NumPyro distribution of any `Precision`."""
+"""The NumPyro distribution of any `Precision`, and ICAR, which is the plainest."""
 
 import math
 from collections.abc import Callable
@@ -11,18 +11,13 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from jaxcar import sparse
-from jaxcar.distributions.base import (
-    SpatialDistribution,
-    Unbatched,
-    is_concrete,
-    per_node,
-    real,
-    require_event_shape,
-    same_rank,
-)
+from jaxcar.distributions.base import Unbatched, is_concrete, per_node, real, require_graph
+from jaxcar.distributions.icar import icar_precision
 from jaxcar.distributions.precision import Parameters, Precision
-from jaxcar.distributions.zero_sum import GroupsSumToZero
+from jaxcar.distributions.stable import SpatialDistribution, require_event_shape, same_rank
+from jaxcar.distributions.support import GroupsSumToZero
 from jaxcar.errors import InputError
+from jaxcar.graph import Graph
 from jaxcar.sparse.exact import plan_for
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -134,3 +129,26 @@ def _draw(precision: Precision, plan: sparse.Plan, parameters: Parameters, noise
 @jax.jit
 def _variances(precision: Precision, plan: sparse.Plan, parameters: Parameters) -> Array:
     return over_batch(lambda at: marginal_variances(sparse.cholesky(plan, precision.values(at))), parameters)
+
+
+class ICAR(GaussianField):
+    """A field with precision (D - W) / sigma^2, in the order of `graph.ids`.
+
+    Each component of two or more areas sums to zero, and an island is normal with standard deviation `sigma`. With
+    `scale`, each component is scaled so that the geometric mean of its marginal variances is sigma^2.
+
+    Args:
+        graph: the areas. Values are in the order of `graph.ids`.
+        sigma: the scale.
+        scale: False leaves the intrinsic field unscaled.
+        validate_args: as in NumPyro.
+
+    Example:
+        numpyro.sample("field", ICAR(graph, 0.5))
+    """
+
+    def __init__(
+        self, graph: Graph, sigma: Any = 1.0, scale: bool = True, *, validate_args: bool | None = None
+    ) -> None:
+        require_graph(graph, "ICAR")
+        super().__init__(icar_precision(graph, scale), sigma, validate_args=validate_args)

@@ -1,14 +1,13 @@
 """The intrinsic conditional autoregression (Besag, York and Mollie, 1991), scaled as by Sorbye and Rue (2014)."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcar.arrays import Floats, Integers
-from jaxcar.distributions.base import per_graph, require_graph
-from jaxcar.distributions.field import GaussianField
+from jaxcar.distributions.base import per_graph
 from jaxcar.distributions.independent import identity_precision
 from jaxcar.distributions.precision import Parameters, Precision, padded_graph
 from jaxcar.distributions.zero_sum import ZeroSums
@@ -59,26 +58,3 @@ class IntrinsicPrecision(Precision):
 @per_graph
 def icar_precision(graph: Graph, scale: bool = True) -> IntrinsicPrecision:
     return IntrinsicPrecision.of(laplacian(graph), scale)
-
-
-class ICAR(GaussianField):
-    """A field with precision (D - W) / sigma^2, in the order of `graph.ids`.
-
-    Each component of two or more areas sums to zero, and an island is normal with standard deviation `sigma`. With
-    `scale`, each component is scaled so that the geometric mean of its marginal variances is sigma^2.
-
-    Args:
-        graph: the areas. Values are in the order of `graph.ids`.
-        sigma: the scale.
-        scale: False leaves the intrinsic field unscaled.
-        validate_args: as in NumPyro.
-
-    Example:
-        numpyro.sample("field", ICAR(graph, 0.5))
-    """
-
-    def __init__(
-        self, graph: Graph, sigma: Any = 1.0, scale: bool = True, *, validate_args: bool | None = None
-    ) -> None:
-        require_graph(graph, "ICAR")
-        super().__init__(icar_precision(graph, scale), sigma, validate_args=validate_args)

@@ -1,17 +1,15 @@
 """The conditional autoregression of Leroux, Lei and Breslow (2000), between independence and the intrinsic field."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
 
 from jaxcar.arrays import Booleans, Floats, Integers
-from jaxcar.distributions.base import per_graph, require_below_one, require_graph
+from jaxcar.distributions.base import per_graph
 from jaxcar.distributions.log_determinant import Table, leroux_table
-from jaxcar.distributions.precision import Parameters, padded_graph
-from jaxcar.distributions.proper import ProperField, ProperPrecision
+from jaxcar.distributions.precision import Parameters, ProperPrecision, padded_graph
 from jaxcar.graph import Graph
 from jaxcar.graph.laplacian import laplacian
 from jaxcar.runtime.pytree import pytree
@@ -66,23 +64,3 @@ class _PaddedLeroux(LerouxPrecision):
 def leroux_precision(graph: Graph) -> LerouxPrecision:
     matrix, free = laplacian(graph), np.full(graph.n, -1, np.int32)
     return LerouxPrecision(matrix.rows, matrix.cols, free, matrix.weight, matrix.degree, leroux_table(graph))
-
-
-class Leroux(ProperField):
-    """A field with precision (rho (D - W) + (1 - rho) I) / sigma^2, for 0 <= rho < 1. Nothing sums to zero.
-
-    Args:
-        graph: the areas. Values are in the order of `graph.ids`.
-        sigma, rho: the scale and the dependence.
-        validate_args: as in NumPyro.
-
-    Example:
-        numpyro.sample("field", Leroux(graph, 0.5, rho=0.9))
-    """
-
-    arg_constraints: ClassVar[dict[str, Any]] = {"sigma": constraints.positive, "rho": constraints.unit_interval}
-
-    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
-        require_graph(graph, "Leroux")
-        require_below_one(rho, "rho", "Leroux", signed=False, at_one="the precision is singular: use ICAR.")
-        super().__init__(graph, leroux_precision(graph), sigma, rho, validate_args)

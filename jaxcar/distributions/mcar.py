@@ -9,17 +9,11 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
-from jaxcar.distributions.base import (
-    SpatialDistribution,
-    is_concrete,
-    real,
-    require_event_shape,
-    require_graph,
-    same_rank,
-)
-from jaxcar.distributions.icar import ICAR
-from jaxcar.distributions.leroux import Leroux
-from jaxcar.distributions.zero_sum import GroupsSumToZero
+from jaxcar.distributions.base import is_concrete, real, require_graph
+from jaxcar.distributions.field import ICAR
+from jaxcar.distributions.proper import Leroux
+from jaxcar.distributions.stable import SpatialDistribution, require_event_shape, same_rank
+from jaxcar.distributions.support import GroupsSumToZero
 from jaxcar.errors import InputError
 from jaxcar.graph import Graph
 

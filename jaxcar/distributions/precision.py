@@ -85,6 +85,16 @@ class Precision(ABC):
         return (vector * multiply_symmetric(self.rows, self.cols, self.values(parameters), vector)).sum(-1)
 
 
+class ProperPrecision(Precision):
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return ("rho",)
+
+    @abstractmethod
+    def row_sums(self, rho: Array, complement: Array) -> Array:
+        """Q times a vector of ones, free of cancellation, given 1 - rho."""
+
+
 def padded_graph(precision: Precision, size: int) -> tuple[int, dict[str, Any]]:
     """The room for edges, and the padded pattern, of a precision that lists its edges and then its diagonal."""
     edges, added = precision.entry_count - precision.size, np.arange(precision.size, size)

@@ -4,7 +4,6 @@ What vanishes is the precision of each component's level. So Q is factored with 
 well conditioned, and the levels are drawn apart. That keeps draws exact near rho = 1, in float32 too.
 """
 
-from abc import abstractmethod
 from typing import Any, ClassVar
 
 import jax
@@ -14,22 +13,16 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from jaxcar import sparse
-from jaxcar.distributions.base import Unbatched, same_rank
+from jaxcar.distributions.base import Unbatched, require_below_one, require_graph
+from jaxcar.distributions.car import car_precision
 from jaxcar.distributions.field import GaussianField, marginal_variances, over_batch
-from jaxcar.distributions.precision import Parameters, Precision
+from jaxcar.distributions.leroux import leroux_precision
+from jaxcar.distributions.precision import Parameters, ProperPrecision
+from jaxcar.distributions.sar import sar_precision
+from jaxcar.distributions.stable import same_rank
 from jaxcar.graph import Graph
 from jaxcar.graph.laplacian import component_groups
 from jaxcar.sparse.operators import gather, segment_sum
-
-
-class ProperPrecision(Precision):
-    @property
-    def reads(self) -> tuple[str, ...]:
-        return ("rho",)
-
-    @abstractmethod
-    def row_sums(self, rho: Array, complement: Array) -> Array:
-        """Q times a vector of ones, free of cancellation, given 1 - rho."""
 
 
 class ProperField(GaussianField):
@@ -90,3 +83,63 @@ def _variances(precision: ProperPrecision, plan: sparse.Plan, components: Array,
         return jnp.where(island, 0, marginal_variances(factor)) + loading**2
 
     return over_batch(one, parameters)
+
+
+class CAR(ProperField):
+    """A field with precision (D - rho W) / sigma^2, for -1 < rho < 1. An island has variance sigma^2.
+
+    Args:
+        graph: the areas. Values are in the order of `graph.ids`.
+        sigma, rho: the scale and the dependence.
+        validate_args: as in NumPyro.
+
+    Example:
+        numpyro.sample("field", CAR(graph, 0.5, rho=0.9))
+    """
+
+    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
+        require_graph(graph, "CAR")
+        require_below_one(rho, "rho", "CAR", signed=True, at_one="the precision is singular: use ICAR.")
+        super().__init__(graph, car_precision(graph), sigma, rho, validate_args)
+
+
+class Leroux(ProperField):
+    """A field with precision (rho (D - W) + (1 - rho) I) / sigma^2, for 0 <= rho < 1. Nothing sums to zero.
+
+    Args:
+        graph: the areas. Values are in the order of `graph.ids`.
+        sigma, rho: the scale and the dependence.
+        validate_args: as in NumPyro.
+
+    Example:
+        numpyro.sample("field", Leroux(graph, 0.5, rho=0.9))
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"sigma": constraints.positive, "rho": constraints.unit_interval}
+
+    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
+        require_graph(graph, "Leroux")
+        require_below_one(rho, "rho", "Leroux", signed=False, at_one="the precision is singular: use ICAR.")
+        super().__init__(graph, leroux_precision(graph), sigma, rho, validate_args)
+
+
+class SAR(ProperField):
+    """The field x = rho W x + sigma e, for standard normal e and -1 < rho < 1.
+
+    W is the graph's weights, which may be asymmetric, with each row divided by its sum. An island has a row of zeros.
+
+    Args:
+        graph: the areas. Values are in the order of `graph.ids`.
+        sigma, rho: the scale and the dependence.
+        validate_args: as in NumPyro.
+
+    Example:
+        numpyro.sample("field", SAR(graph, 0.5, rho=0.7))
+    """
+
+    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
+        require_graph(graph, "SAR")
+        require_below_one(
+            rho, "rho", "SAR", signed=True, at_one="the precision is singular: ICAR is an intrinsic field."
+        )
+        super().__init__(graph, sar_precision(graph), sigma, rho, validate_args)

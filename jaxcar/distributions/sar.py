@@ -1,6 +1,6 @@
 """The simultaneous autoregression (Whittle, 1954)."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,9 @@ from jax import Array
 
 from jaxcar.arrays import Floats, Integers
 from jaxcar.distributions.autoregression import row_standardised, sar_polynomial
-from jaxcar.distributions.base import per_graph, per_node, require_below_one, require_graph
+from jaxcar.distributions.base import per_graph, per_node
 from jaxcar.distributions.log_determinant import SignedTable, autoregression_table
-from jaxcar.distributions.precision import Parameters
-from jaxcar.distributions.proper import ProperField, ProperPrecision
+from jaxcar.distributions.precision import Parameters, ProperPrecision
 from jaxcar.graph import Graph
 from jaxcar.runtime.memory import require_memory
 from jaxcar.runtime.pytree import pytree
@@ -94,25 +93,3 @@ def sar_precision(graph: Graph) -> SARPrecision:
         linked=(counts > 0).astype(float),
         table=autoregression_table(graph),
     )
-
-
-class SAR(ProperField):
-    """The field x = rho W x + sigma e, for standard normal e and -1 < rho < 1.
-
-    W is the graph's weights, which may be asymmetric, with each row divided by its sum. An island has a row of zeros.
-
-    Args:
-        graph: the areas. Values are in the order of `graph.ids`.
-        sigma, rho: the scale and the dependence.
-        validate_args: as in NumPyro.
-
-    Example:
-        numpyro.sample("field", SAR(graph, 0.5, rho=0.7))
-    """
-
-    def __init__(self, graph: Graph, sigma: Any, rho: Any, *, validate_args: bool | None = None) -> None:
-        require_graph(graph, "SAR")
-        require_below_one(
-            rho, "rho", "SAR", signed=True, at_one="the precision is singular: ICAR is an intrinsic field."
-        )
-        super().__init__(graph, sar_precision(graph), sigma, rho, validate_args)

@@ -12,15 +12,13 @@ from scipy.special import ndtri
 
 def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
     """For draws of shape (chain, draw, k). NaN where there are under four draws, or all are equal."""
-    from scipy.stats import rankdata
-
     half, count = draws.shape[1] // 2, draws.shape[2]
     if half < 2 or not count:
         return {name: np.full(count, np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
 
     def scores(values: np.ndarray) -> np.ndarray:
-        ranks = rankdata(values.reshape(-1, count), axis=0)
+        ranks = _ranks(values.reshape(-1, count))
         return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
 
     bulk, folded = scores(split), scores(np.abs(split - np.median(split, (0, 1))))
@@ -31,6 +29,19 @@ def convergence(draws: np.ndarray) -> dict[str, np.ndarray]:
             "ess_tail": np.minimum(*(_effective_size(tail.astype(float)) for tail in tails)),
             "r_hat": np.maximum(_r_hat(bulk), _r_hat(folded)),
         }
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Down each column, from 1. Ties get their average, and a column with a NaN is all NaN."""
+    columns = np.ascontiguousarray(values.T)
+    order, places = columns.argsort(1), np.arange(len(values))
+    ordered = np.take_along_axis(columns, order, 1)
+    new = np.pad(ordered[:, 1:] != ordered[:, :-1], ((0, 0), (1, 1)), constant_values=True)
+    first = np.maximum.accumulate(np.where(new[:, :-1], places, 0), 1)
+    last = np.minimum.accumulate(np.where(new[:, 1:], places, len(values))[:, ::-1], 1)[:, ::-1]
+    ranks = np.empty(columns.shape)
+    np.put_along_axis(ranks, order, (first + last) / 2 + 1, 1)
+    return np.where(np.isnan(ordered[:, -1]), np.nan, ranks.T)
 
 
 @cache

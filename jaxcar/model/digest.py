@@ -17,12 +17,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 import jax
 import numpy as np
 import pandas as pd
-from numpyro.distributions import Distribution
-from numpyro.distributions.constraints import Constraint
-from numpyro.distributions.transforms import Transform
-from numpyro.distributions.util import lazy_property
 
-from jaxcar.distributions.base import StableDistribution
 from jaxcar.graph import Graph
 
 _LIBRARIES = {"jax", "jaxcar", "jaxlib", "numpy", "numpyro", "pandas", "scipy", *sys.stdlib_module_names}
@@ -60,6 +55,14 @@ def _pieces(value: object, within: tuple[int, ...]) -> Iterator[bytes]:
 
 def _content(value: object) -> tuple[str, list[object]]:
     """A label, and the parts that remain to be hashed."""
+    import numpyro  # noqa: F401  (first: see jaxcar.runtime.lazy)
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.constraints import Constraint
+    from numpyro.distributions.transforms import Transform
+    from numpyro.distributions.util import lazy_property
+
+    from jaxcar.distributions.stable import StableDistribution
+
     kind = type(value).__name__
     match value:
         case None | str() | bytes() | int():

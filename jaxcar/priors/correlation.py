@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import LKJCholesky, constraints
 
-from jaxcar.distributions.base import StableDistribution
+from jaxcar.distributions.stable import StableDistribution
 from jaxcar.priors.defaults import show
 
 

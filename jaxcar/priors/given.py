@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import numpyro  # noqa: F401  (first: see jaxcar.distributions)
+import numpyro  # noqa: F401  (first: see jaxcar.runtime.lazy)
 from jax import Array
 from numpyro.distributions import LKJ, Delta, Distribution, ImproperUniform, LKJCholesky, Normal, biject_to, constraints
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from jaxcar.distributions.base import StableDistribution, require_graph
+from jaxcar.distributions.base import require_graph
+from jaxcar.distributions.stable import StableDistribution
 from jaxcar.errors import InputError
 from jaxcar.graph import Graph
 from jaxcar.priors.distance import HALVINGS, PenalisedMixing, cut_exponential

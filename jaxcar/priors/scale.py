@@ -11,7 +11,8 @@ from numpyro.distributions import Distribution, Exponential, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.util import validate_sample
 
-from jaxcar.distributions.base import StableDistribution, is_concrete
+from jaxcar.distributions.base import is_concrete
+from jaxcar.distributions.stable import StableDistribution
 from jaxcar.errors import InputError
 from jaxcar.priors.defaults import PenalisedScale, show
 

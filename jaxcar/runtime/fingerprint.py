@@ -11,6 +11,7 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from importlib import import_module
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -55,7 +56,7 @@ def fingerprint(function: Callable[..., Any], arguments: Any) -> str | None:
     if reader.unknown or history.rewritten:
         return None
     types = [(repr(jax.typeof(leaf)), _placement(leaf)) for leaf in leaves]
-    versions = [getattr(sys.modules.get(name), "__version__", None) for name in _VERSIONED if name in reader.packages]
+    versions = [import_module(name).__version__ for name in _VERSIONED if name in reader.packages]
     environment = sorted(item for item in os.environ.items() if item[0].startswith("JAXCAR_"))
     settings = sorted(jax.config.values.items()), [item for item in environment if item[0] != "JAXCAR_CACHE"]
     return hashlib.sha256(repr((described, types, sys.version, versions, settings, _source())).encode()).hexdigest()
@@ -161,6 +162,7 @@ class _Reader:
                 return module, code.co_qualname, self.value(enclosed, True)
             return module, code.co_qualname, self.value(getattr(function, "__wrapped__", None), True)
         text, names = _read_code(code)
+        self.packages.update(map(_package, names))  # it may import one
         read = [(name, self.value(each, True)) for name, each in _named(function.__globals__, names)]
         defaults = self.value((function.__defaults__, function.__kwdefaults__), True)
         return module, text, read, defaults, self.value(enclosed, code.co_filename == "<string>")

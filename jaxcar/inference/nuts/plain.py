@@ -56,7 +56,7 @@ class Plain:
         return -(log_hyperprior + log_prior(model, setting, linear, latent) + log_likelihood.sum())
 
     def kernels(self) -> tuple[Any, Any]:
-        import numpyro  # noqa: F401  (first: see jaxcar.distributions)
+        import numpyro  # noqa: F401  (first: see jaxcar.runtime.lazy)
         from numpyro.infer.hmc import hmc
 
         initialise, sample = hmc(self.potential, algo="NUTS")
