@@ -103,7 +103,15 @@ assert not gc.isenabled()
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
 
 
-@pytest.mark.parametrize("entry", ["fit", "load", "plot", "distributions", "priors"])
+@pytest.mark.parametrize(
+    "entry",
+    [
+        "jaxcar.distributions.ICAR",
+        "jaxcar.priors.pc_scale",
+        "import jaxcar.handwritten.model",
+        "import jaxcar.priors.given",
+    ],
+)
 def test_numpyro_still_works_if_arviz_left_it_lazy(entry):
     script = f"""
 import importlib.util, sys
@@ -111,7 +119,8 @@ spec = importlib.util.find_spec("numpyro")
 spec.loader = importlib.util.LazyLoader(spec.loader)
 sys.modules["numpyro"] = numpyro = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(numpyro)
-from jaxcar import {entry}
+import jaxcar
+{entry}
 assert numpyro.distributions.distribution.Unit
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)

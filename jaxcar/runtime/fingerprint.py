@@ -13,7 +13,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, NoneType
 from typing import Any
 
 import jax
@@ -25,6 +25,7 @@ _VERSIONED = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
 _LIBRARIES = {*_VERSIONED, "formulaic", "pandas", "pymetis", "tqdm", *sys.stdlib_module_names} - {"unittest"}
 _READ = ("jaxcar", "numpyro")
 """The packages whose classes are read member by member: NumPyro keeps settings in its own."""
+_PLAIN = {id(kind) for kind in (NoneType, bool, int, float, complex, str, bytes, range, slice)}
 _BOOKKEEPING = {"__doc__", "__annotations__", "__dataclass_fields__", "__orig_bases__", "__slotnames__", "_abc_impl"}
 
 
@@ -96,9 +97,9 @@ class _Reader:
     def value(self, value: Any, in_code: bool = False) -> Any:
         """What jaxcar's code names, `in_code`, may also be a library's object, such as a ufunc or a lock."""
         kind = type(value)
-        if value is None or kind in (bool, int, float, complex, str, bytes, range, slice):
+        if id(kind) in _PLAIN:
             return repr(value)
-        if isinstance(value, type | FunctionType):
+        if kind is FunctionType or isinstance(value, type):
             if id(value) not in self._numbers:
                 self._numbers[id(value)] = len(self._met)
                 self._met.append(value)
@@ -112,7 +113,7 @@ class _Reader:
             case tuple() | list():
                 return value
             case Mapping():
-                return sorted(value.items(), key=lambda item: repr(item[0])) if in_code else value.items()
+                return sorted(value.items(), key=lambda item: repr(item[0]))
             case np.ndarray() | np.generic() if value.dtype != object:
                 return str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()
             case np.dtype() | enum.Enum():
@@ -144,7 +145,8 @@ class _Reader:
 
     def _class(self, kind: type) -> Any:
         name = kind.__module__, kind.__qualname__
-        if self._home(kind.__module__) not in _READ:
+        # A program within a program is only its function. Its class would lead back here.
+        if self._home(kind.__module__) not in _READ or kind.__module__ == "jaxcar.runtime.programs":
             return name
         members = sorted(item for item in vars(kind).items() if item[0] not in _BOOKKEEPING)
         for key, member in members:
@@ -154,8 +156,8 @@ class _Reader:
     def _function(self, function: FunctionType) -> Any:
         # A wrapper takes the `__module__` of what it wraps, but keeps its own globals.
         module, code = function.__globals__.get("__name__", ""), function.__code__
-        if module.startswith("namedtuple_"):
-            return module
+        if module.startswith("namedtuple_") or (code.co_filename == "<string>" and _package(module) == "jaxcar"):
+            return code.co_name, code.co_varnames, self.value(function.__defaults__, True)  # written for a record
         enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
         if self._home(module) != "jaxcar":
             if code.co_qualname != code.co_name and not hasattr(function, "__wrapped__"):
@@ -165,7 +167,7 @@ class _Reader:
         self.packages.update(map(_package, names))  # it may import one
         read = [(name, self.value(each, True)) for name, each in _named(function.__globals__, names)]
         defaults = self.value((function.__defaults__, function.__kwdefaults__), True)
-        return module, text, read, defaults, self.value(enclosed, code.co_filename == "<string>")
+        return module, text, read, defaults, self.value(enclosed)
 
     def _home(self, module: str) -> str:
         package = _package(module)
