@@ -138,7 +138,7 @@ def test_a_users_code_has_no_fingerprint():
     [
         ("jaxcar.distributions.interpolation", "_REACH", 0.9),
         ("jaxcar.inference.hyperparameters", "_values", lambda *_: None),
-        ("jaxcar.priors.defaults.Positive", "constrain", defaults.Prior.constrain),
+        ("jaxcar.priors.defaults.UnitUniform", "constrain", defaults.Prior.constrain),
         ("numpyro.distributions.HalfNormal", "log_prob", lambda *_: 0.0),
     ],
 )
