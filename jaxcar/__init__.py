@@ -1,10 +1,10 @@
 """Bayesian models of areal data, on JAX."""
 
-import gc as _gc
 from pkgutil import resolve_name as _resolve_name
 from typing import TYPE_CHECKING
 
 from jaxcar.errors import FitWarning, InputError
+from jaxcar.runtime.lazy import without_collection as _without_collection
 
 if TYPE_CHECKING:
     from jaxcar import datasets, distributions, plot, priors
@@ -74,14 +74,8 @@ _HOMES = {
 def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxcar' has no attribute {name!r}")
-    # The libraries make many objects and no garbage, and searching them for it takes a sixth of their import.
-    collecting = _gc.isenabled()
-    _gc.disable()
-    try:
+    with _without_collection():
         return _resolve_name(_HOMES[name])
-    finally:
-        if collecting:
-            _gc.enable()
 
 
 def __dir__() -> list[str]:

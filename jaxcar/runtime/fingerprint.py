@@ -190,7 +190,8 @@ def _named(namespace: Mapping[str, Any], names: tuple[str, ...], outermost: bool
         if isinstance(value, ModuleType) and not outermost:  # which submodules a package has varies with the imports
             continue
         history.note(namespace["__name__"], name, value)
-        yield name, value
+        if name.isupper() or not isinstance(value, dict | list | set):  # any other container is a cache of results
+            yield name, value
         if isinstance(value, ModuleType) and _package(value.__name__) == "jaxcar":
             yield from _named(vars(value), names, False)
 

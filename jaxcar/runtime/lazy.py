@@ -1,6 +1,8 @@
 """Names that are imported on first use."""
 
-from collections.abc import Callable, Mapping
+import gc
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib import import_module
 
 
@@ -17,3 +19,15 @@ def numpyro_names(package: str, homes: Mapping[str, str]) -> Callable[[str], obj
         return getattr(import_module(f"{package}.{homes[name]}"), name)
 
     return find
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Imports and traces make many objects and little garbage. Searching them for it takes a sixth of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()

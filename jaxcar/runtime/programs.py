@@ -21,6 +21,7 @@ from jax.experimental import serialize_executable
 from jaxcar.runtime import cache
 from jaxcar.runtime.backend import default_device
 from jaxcar.runtime.fingerprint import fingerprint
+from jaxcar.runtime.lazy import without_collection
 
 Result = TypeVar("Result")
 
@@ -66,7 +67,8 @@ class Program(Generic[Result]):
         signature = device, jax.enable_x64.value, structure, *shapes
         with self._lock:
             if (executable := self._compiled.get(signature)) is None:
-                executable = self._compiled[signature] = self._compile(arguments, device)
+                with without_collection():
+                    executable = self._compiled[signature] = self._compile(arguments, device)
                 if len(self._compiled) > _REMEMBERED:
                     self._compiled.popitem(last=False)
         return executable(*arguments)
