@@ -41,7 +41,7 @@ def examples_as_code(app: Sphinx, what: str, name: str, thing: object, options: 
     """Under "Example:", a docstring has plain Python."""
 
     def marked(found: re.Match[str]) -> str:
-        code = re.sub(r"(?m)^`(.*)`$", r"\1", textwrap.dedent(found[1]))
+        code = textwrap.dedent(found[1])
         return f"Example:\n    .. code-block:: python\n\n{textwrap.indent(code, 8 * ' ')}"
 
     lines[:] = re.sub(r"(?m)^Examples?:\n((?:    .*\n|\n)+)", marked, "\n".join(lines) + "\n").split("\n")

@@ -129,6 +129,7 @@ def _output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="DIR", type=_path, required=True, help="the folder for the result; made if absent")
     add("--threshold", metavar="RISK", type=_finite, help="add exceedance, the probability of a risk above this")
+    add("--per", metavar="N", type=_finite, help="what rates in the maps and the report are stated per, such as 100000")
     add("--no-maps", action="store_true", help="draw no maps or curves")
     add("--no-draws", action="store_true", help="save a Laplace fit without joint draws: quicker and smaller")
     add("--quiet", "--no-progress", action="store_true", help="show no progress; warnings still appear")
@@ -154,7 +155,12 @@ def _groups(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="give the risk and count of each group of rows, or of 'all'",
     )
-    add("--weights", metavar="COL", help="such as a standard population; by default, the exposure or trials")
+    add(
+        "--weights",
+        metavar="COL|FILE",
+        help="a standard population: a column, or a table of strata with their weights last; "
+        "by default, the exposure or trials",
+    )
 
 
 def _rows(parser: argparse.ArgumentParser) -> None:

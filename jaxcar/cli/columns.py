@@ -2,9 +2,12 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, field
+from pathlib import Path
 
-from jaxcar.errors import InputError
-from jaxcar.io import match_columns
+import pandas as pd
+
+from jaxcar.errors import InputError, first_few
+from jaxcar.io import match_columns, read_table
 from jaxcar.model.roles import Roles, formula_columns
 
 
@@ -15,7 +18,7 @@ class Columns(Roles):
     spatial: bool = False
     groups: list[str] = field(default_factory=list)
     """Those of `--aggregate`."""
-    weights: str | None = None
+    weights: str | pd.Series | None = None
 
     @property
     def keys(self) -> list[str]:
@@ -43,7 +46,25 @@ def needed_columns(options: Namespace, header: list[str]) -> Columns:
         whole = match_columns([text], header, required=False)
         names = [text] if whole else [] if text == "all" else [name.strip() for name in text.split(",")]
         columns.groups += [name for name in map(columns.as_spelled, names) if name not in columns.groups]
-    if options.weights:
+    if not options.weights:
+        return columns
+    if match_columns([options.weights], header, required=False) or not Path(options.weights).expanduser().is_file():
         columns.weights = columns.as_spelled(options.weights)
         columns.numeric.append(columns.weights)
+    else:
+        columns.weights = _standard(options.weights, columns, header)
+        columns.labels += [name for name in columns.weights.index.names if name not in columns.keys]
     return columns
+
+
+def _standard(path: str, columns: Columns, header: list[str]) -> pd.Series:
+    """A standard population by stratum. Its last column holds the weights."""
+    table = read_table(path)
+    *others, last = table.columns
+    strata = list(match_columns(others, header, required=False))
+    if not strata:
+        raise InputError(
+            f"{path} has the columns {first_few(table.columns, 20)}. For --weights it needs one or more of DATA's "
+            f"columns ({first_few(header, 20)}), and then the weights."
+        )
+    return table.set_index(strata)[last].rename_axis([columns.as_spelled(name) for name in strata])

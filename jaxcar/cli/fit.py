@@ -53,7 +53,9 @@ def _join_hosts(options: Namespace) -> bool:
 
 
 def _protect_inputs(options: Namespace) -> None:
-    for file in (Path(name).expanduser() for name in (options.data, options.graph, options.map) if name):
+    for file in (
+        Path(name).expanduser() for name in (options.data, options.graph, options.map, options.weights) if name
+    ):
         if file.parent.resolve() == options.out.resolve() and any(fnmatch.fnmatch(file.name, n) for n in _RESULTS):
             raise InputError(f"The result would take the place of the input {file}. Choose another --out.")
 
@@ -88,8 +90,13 @@ def _require_writable(path: Path, restart: bool) -> None:
 def _fit_and_write(options: Namespace, folder: Folder, checkpoint: Path | None, main: bool) -> None:
     from jaxcar.cli.inputs import read_inputs
     from jaxcar.cli.outputs import write_result
+    from jaxcar.model.observations import family_class
+    from jaxcar.results.tables import on_link_scale
 
-    _check_threshold(options)
+    if options.threshold is not None:
+        on_link_scale(family_class(options.family), options.threshold)
+    if options.per is not None and (options.per <= 0 or options.family == "gaussian"):
+        raise InputError("--per takes a number above 0, such as 100000, and a family that has rates.")
     inputs = read_inputs(options)
     areas = "" if inputs.graph is None else f" and {messages.count(inputs.graph.n, 'area')}"
     messages.progress(f"Read {messages.count(len(inputs.table), 'row')}{areas}.")
@@ -105,20 +112,6 @@ def _fit_and_write(options: Namespace, folder: Folder, checkpoint: Path | None, 
     with folder.new_result(record | {"notes": messages.noted, "warnings": messages.warned}) as draft:
         write_result(fit, inputs, options, draft)
     messages.progress(f"Wrote the result to {folder.path}.")
-
-
-def _check_threshold(options: Namespace) -> None:
-    import numpy as np
-
-    from jaxcar.model.observations import family_class
-
-    family = family_class(options.family)
-    with np.errstate(all="ignore"):
-        if options.threshold is not None and np.isnan(family.link(np.asarray(options.threshold))):
-            raise InputError(
-                f"--threshold is {options.threshold:g}, which no risk of a {family.name} fit can be. "
-                "Give it on the scale of the risk: a relative risk, a rate or a probability."
-            )
 
 
 def _fit(options: Namespace, inputs: "Inputs", checkpoint: Path | None, main: bool) -> "Fit":

@@ -31,18 +31,14 @@ class Inputs:
     source: Source | None = None
     censoring: dict[str, Any] = field(default_factory=dict)
     """The option of `fit` for censored counts."""
+    map_names: pd.Series | None = None
 
     def names(self) -> pd.Series | None:
-        """The areas' names, if DATA has a column called "name" that goes with the ids."""
-        if (
-            self.source is None
-            or self.columns.id is None
-            or [each.lower() for each in self.source.names].count("name") != 1
-        ):
-            return None
-        names = pd.DataFrame({"id": self.table[self.columns.id], "name": self.source.text("name").to_numpy()})
-        names = names.drop_duplicates().set_index("id")["name"]
-        return names if names.index.is_unique else None
+        """The areas' names, from DATA or else from the map."""
+        own = (
+            None if self.source is None or self.columns.id is None else _names(self.source, self.table[self.columns.id])
+        )
+        return self.map_names if own is None else own
 
     def other_columns(self) -> pd.DataFrame:
         """The columns of DATA that the command does not name, as text."""
@@ -55,9 +51,17 @@ class Inputs:
         return others
 
 
+def _names(source: Source, ids: pd.Series) -> pd.Series | None:
+    """By id, if the file has a column called "name" that goes with the ids."""
+    if [each.lower() for each in source.names].count("name") != 1:
+        return None
+    names = pd.DataFrame({"id": ids, "name": source.text("name").to_numpy()}).drop_duplicates().set_index("id")["name"]
+    return names if names.index.is_unique else None
+
+
 def read_inputs(options: Namespace) -> Inputs:
     if not options.data:
-        shapes = _read_map(options, options.id) if options.map else None
+        shapes = _read_map(options, options.id)[0] if options.map else None
         graph, _, shapes = _neighbours(options, None, shapes, Columns())
         return Inputs(pd.DataFrame(), Columns(), graph, _on_graph(shapes, graph, "id"))
     source, columns = open_data(options)
@@ -68,9 +72,9 @@ def read_inputs(options: Namespace) -> Inputs:
     if columns.id is not None and (required or (own and (source.text(columns.id) != "").all())):
         rows = row_ids(source, columns.id, options)
 
-    shapes = None
+    shapes, names = None, None
     if options.map:
-        shapes = _read_map(options, columns.id)
+        shapes, names = _read_map(options, columns.id)
     elif own and rows is not None:
         shapes = _own_shapes(source.body.geometry.set_axis(rows.rename(columns.id))[rows != ""], columns, options)
     elif own:
@@ -92,7 +96,7 @@ def read_inputs(options: Namespace) -> Inputs:
             table[columns.id] = areas
         if not columns.spatial and "id" not in table:
             table["id"] = areas  # which is where a model without a spatial term looks for its areas
-    return Inputs(table, columns, graph, _on_graph(shapes, graph, columns.id or "id"), source, censoring)
+    return Inputs(table, columns, graph, _on_graph(shapes, graph, columns.id or "id"), source, censoring, names)
 
 
 def row_ids(source: Source, name: str, options: Namespace) -> pd.Index:
@@ -148,7 +152,8 @@ def _neighbours(
     return _with_zeros(_with_zeros(graph, None if shapes is None else shapes.index), rows), rows, shapes
 
 
-def _read_map(options: Namespace, column: str | None) -> Any:
+def _read_map(options: Namespace, column: str | None) -> tuple[Any, pd.Series | None]:
+    """The polygons, and any names of the areas."""
     with messages.about("map", "layer", "encoding"), reading(options.map) as file:
         source = load(file, options.map_encoding, layer=options.map_layer)
         if getattr(source.body, "active_geometry_name", None) is None:
@@ -160,7 +165,8 @@ def _read_map(options: Namespace, column: str | None) -> Any:
                 f"there is no column {names[0]!r}. Name the map's column of area ids with --map-id: "
                 f"it has {first_few(source.names, 30)}."
             )
-        return _by_id(convert(source, [name], [], [name], []).set_index(name).geometry)
+        table = convert(source, [name], [], [name], [])
+        return _by_id(table.set_index(name).geometry), _names(source, table[name])
 
 
 def _own_shapes(shapes: Any, columns: Columns, options: Namespace) -> Any:

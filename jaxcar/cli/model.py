@@ -8,6 +8,7 @@ from jaxcar.cli.priors import parse_priors
 from jaxcar.errors import Option
 from jaxcar.model.meaning import refuse_totals
 from jaxcar.model.table import Table
+from jaxcar.results.groups import given_weights
 
 
 def model_options(options: Namespace, inputs: Inputs) -> dict[str, Any]:
@@ -26,5 +27,4 @@ def check_rows(options: Namespace, inputs: Inputs) -> None:
     for name in columns.groups:
         table.complete(name, Option("aggregate"))
     if columns.weights is not None:
-        fault, remedy = f"The weight {columns.weights!r} is negative", "Correct it."
-        table.forbid(table.complete(columns.weights) < 0, fault, remedy, columns.weights)
+        given_weights(table, columns.weights)

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxcar.cli import messages
@@ -56,16 +57,18 @@ def write_result(fit: Fit, inputs: Inputs, options: Namespace, folder: Path) -> 
     fit.save(folder / FIT, draws=not options.no_draws)
     if fit.geometry is not None:
         _write_areas(fit, options.threshold, folder / "areas.gpkg")
-    by_area = groups if inputs.columns.groups == [inputs.columns.id] else None
+    columns = inputs.columns
+    by_area = groups if columns.id in columns.groups and len(columns.groups) <= 2 else None
     if not options.no_maps:
-        _draw(_pictures(fit, options.threshold, by_area), folder)
+        _draw(_pictures(fit, options.threshold, options.per, by_area), folder)
     with _optional("report.html"):
         fit.report(
             folder / "report.html",
             threshold=options.threshold,
             names=inputs.names(),
             maps=not options.no_maps,
-            weights=None if by_area is None else inputs.columns.weights,
+            per=options.per,
+            weights=None if by_area is None else columns.weights,
         )
 
 
@@ -108,7 +111,7 @@ def _draw(pictures: Iterator[tuple[str, Callable[[], Any]]], folder: Path) -> No
         from matplotlib import pyplot
 
         with _optional(title):
-            figure = plot().figure
+            figure = np.ravel(plot())[0].figure
             try:
                 figure.savefig(_free_name(folder, title.replace(" of ", " ", 1), ".png"), dpi=150, bbox_inches="tight")
             finally:
@@ -116,15 +119,15 @@ def _draw(pictures: Iterator[tuple[str, Callable[[], Any]]], folder: Path) -> No
 
 
 def _pictures(
-    fit: Fit, threshold: float | None, by_area: pd.DataFrame | None
+    fit: Fit, threshold: float | None, per: float | None, by_area: pd.DataFrame | None
 ) -> Iterator[tuple[str, Callable[[], Any]]]:
     mapped = fit.geometry is not None
     if mapped:
         for what in ("risk", "significance", "uncertainty"):
-            yield f"map of {what}", partial(fit.plot_map, what)
-        yield "map of exceedance", partial(fit.plot_map, "exceedance", threshold=threshold)
+            yield f"map of {what}", partial(fit.plot_map, what, per=per)
+        yield "map of exceedance", partial(fit.plot_map, "exceedance", threshold=threshold, per=per)
         if by_area is not None:
-            yield "map of aggregate", partial(fit.plot_map, by_area)
+            yield "map of aggregate", partial(fit.plot_map, by_area, per=per)
     for term in split_formula(fit.formula, KINDS)[2]:
         over = [find_term(call.kind).over for call in term.calls]
         if over in (["grid"], ["periods"]):

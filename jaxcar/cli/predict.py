@@ -36,7 +36,7 @@ def run(options: Namespace) -> None:
         rows = respell(row_ids(source, columns.id, options), fit.graph.ids, f"Column {columns.id!r}", "the fit's graph")
         if options.drop_unmatched:
             source, rows = drop_unmatched(source, rows, fit.graph, columns, options)
-        areas = fit.graph.ids[locate(fit.graph.ids, rows, f"Column {columns.id!r}", "the fit's graph")]
+        areas = fit.graph.ids[locate(fit.graph.ids, rows, f"Column {columns.id!r}", "the fit's graph", final=True)]
     table, _ = read_columns(source, columns, options)
     messages.use_lines(source.lines)
     if areas is not None and columns.id not in (*columns.covariates, *columns.times):

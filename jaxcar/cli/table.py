@@ -1,6 +1,5 @@
 """Reading DATA: first its cells and the choice of rows, then the columns that the command needs."""
 
-import unicodedata
 from argparse import Namespace
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from jaxcar.cli.withheld import Marks, censoring_options
 from jaxcar.errors import first_few
 from jaxcar.io.files import reading
 from jaxcar.io.table import Source, convert, load
+from jaxcar.model.levels import tidy
 from jaxcar.model.marks import Censoring
 
 
@@ -56,7 +56,7 @@ def read_columns(source: Source, columns: Columns, options: Namespace) -> tuple[
         if not is_area and table[name].astype(str).str.fullmatch("0|[1-9][0-9]{0,14}").all():
             table[name] = table[name].astype("int64")  # so that group 2 comes before group 10
     for name in {*columns.labels, *columns.covariates}.intersection(table) - {columns.id}:
-        _warn_of_lookalikes(table[name])
+        tidy(table[name])  # for its warnings, which a check without a model would miss
     return table, censoring
 
 
@@ -68,13 +68,3 @@ def _report_zeros(source: Source, table: pd.DataFrame, words: list[str]) -> None
         return
     rows = messages.count(found.any(axis=1).sum(), "row")
     messages.note(f"--zero read {first_few(words)} as 0 cases in {rows}, in {first_few(found.columns[found.any()])}.")
-
-
-def _warn_of_lookalikes(values: pd.Series) -> None:
-    if pd.api.types.infer_dtype(values) != "string":
-        return
-    cells = pd.Index(values.dropna().unique())
-    plain = cells.map(lambda cell: " ".join(unicodedata.normalize("NFKC", cell).casefold().rstrip(".").split()))
-    if plain.has_duplicates:
-        alike = first_few(cells[plain == plain[plain.duplicated()][0]])
-        messages.warn(f"Column {values.name!r} has {alike} as separate categories. If they are one, spell it one way.")

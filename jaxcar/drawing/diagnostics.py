@@ -91,7 +91,7 @@ def plot_calibration(table: pd.DataFrame | pd.Series, *, title: str | None = Non
         The axes.
 
     Example:
-        `jc.plot.plot_calibration(fit.cross_validate())`
+        jc.plot.plot_calibration(fit.cross_validate())
     """
     column = table.get("pit") if isinstance(table, pd.DataFrame) else table
     if not isinstance(column, pd.Series) or not pd.api.types.is_numeric_dtype(column):

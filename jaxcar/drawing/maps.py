@@ -79,7 +79,7 @@ def plot_values(
         The axes, or for a grid an array of them.
 
     Example:
-        `jc.plot.plot_values(areas.set_index("id")["income"], areas, scheme="quantiles")`
+        jc.plot.plot_values(areas.set_index("id")["income"], areas, scheme="quantiles")
     """
     if not isinstance(values, pd.Series) or not pd.api.types.is_numeric_dtype(values):
         raise InputError("values must be a Series of numbers indexed by area id: data.set_index('id')[column].")

@@ -88,15 +88,19 @@ def loosen(text: pd.Index) -> pd.Index:
     return text.where(~number, digits.where(digits != "", "0"))
 
 
-def locate(known: pd.Index, ids: Any, what: str, where: str = "the graph", *, decorated: bool = False) -> np.ndarray:
+def locate(
+    known: pd.Index, ids: Any, what: str, where: str = "the graph", *, decorated: bool = False, final: bool = False
+) -> np.ndarray:
     """The position of each of `ids` among the distinct ids `known`.
 
-    If `decorated`, either side may have a prefix or a name with its codes, and a warning says so.
+    If `decorated`, either side may have a prefix or a name with its codes, and a warning says so. If `final`, no area
+    can be added.
     """
     codes, wanted = as_index(ids, what).factorize()
     found = match(known, respell(wanted, known, what, where) if decorated else wanted, what, where)
     if (found < 0).any():
         missing = wanted[found < 0]
+        add = "add the areas (an edge list leaves out islands: list them with " + Option("islands", text="ids=") + ")."
         raise InputError(
             f"{what} has {len(missing):,} id{'s' * (len(missing) > 1)} that "
             + where
@@ -104,9 +108,8 @@ def locate(known: pd.Index, ids: Any, what: str, where: str = "the graph", *, de
             + where
             + f" look like {first_few(known, 3)}. Correct the ids, "
             + ("remove those rows" if where is IDS else Option("drop_unmatched", True, text="remove those rows"))
-            + ", or add the areas (an edge list leaves out islands: list them with "
-            + Option("islands", text="ids=")
-            + ")."
+            + ", or "
+            + ("fit again with a graph that has them." if final else add)
         )
     return found[codes]
 

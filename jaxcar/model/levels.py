@@ -69,7 +69,7 @@ def tidy(values: pd.Series) -> pd.Series:
     if merged.any():
         twins = ", ".join(map(repr, given[spelled == spelled[merged][0]]))
         _warn(f"Column {values.name!r} has {twins}, which are taken as one level. If they differ, rename one.")
-    loose = spelled.unique().str.casefold().str.split().map(" ".join)
+    loose = spelled.unique().str.normalize("NFKC").str.casefold().str.rstrip(".").str.split().map(" ".join)
     if (alike := loose.duplicated(keep=False)).any():
         twins = first_few(spelled.unique()[loose == loose[alike][0]])
         _warn(f"Column {values.name!r} has {twins}, which are taken as different levels. If not, spell them alike.")

@@ -11,7 +11,7 @@ from jaxcar.errors import InputError, first_few
 from jaxcar.model.families import Family
 from jaxcar.model.levels import area_levels
 from jaxcar.results import tables
-from jaxcar.results.groups import BY, Columns, as_table, column_names, group_rows, row_weights, sizes
+from jaxcar.results.groups import BY, Columns, Weights, as_table, column_names, group_rows, row_weights, sizes
 from jaxcar.results.parts import Parts
 from jaxcar.results.predictors import FittedRows, NewRows, Predictor, require_recipe
 
@@ -45,7 +45,7 @@ def aggregate(
     parts: Parts,
     fitted: pd.DataFrame,
     by: Columns,
-    weights: Hashable | None,
+    weights: Weights,
     data: pd.DataFrame | None,
     threshold: float | None,
 ) -> pd.DataFrame:
@@ -71,15 +71,19 @@ def aggregate(
         found |= {f"count_{name}": totals[groups] * per_unit[f"risk_{name}"] for name in tables.COLUMNS}
         for name, values in found.items():
             columns[name][groups] = values
-    return pd.DataFrame(columns, labels)
+    table = pd.DataFrame(columns, labels)
+    size = parts.description.recipe and parts.description.recipe.columns.get(parts.family.size_option or "")
+    if isinstance(weights, pd.Series) or weights not in (None, size):
+        table.attrs["standardised"] = True  # for the titles of its pictures
+    return table
 
 
 def contrast(
-    parts: Parts, fitted: pd.DataFrame, a: pd.DataFrame, b: pd.DataFrame, by: Columns, weights: Hashable | None
+    parts: Parts, fitted: pd.DataFrame, a: pd.DataFrame, b: pd.DataFrame, by: Columns, weights: Weights
 ) -> pd.DataFrame:
     # As one table, so that a new group or period that is in both has the same effect in both.
     names = dict.fromkeys([*require_recipe(parts).reads, *column_names(by, BY)])
-    both = pd.concat([_select(parts, data, names, which) for data, which in ((a, "first"), (b, "second"))])
+    both = _stacked(_select(parts, a, names, "first"), _select(parts, b, names, "second"))
     predictor, (codes, labels) = NewRows(parts, both), group_rows(parts, both, by)
     second = np.arange(len(both)) >= len(a)
     for present, which in ((codes[~second], "first"), (codes[second], "second")):
@@ -110,6 +114,17 @@ def _select(parts: Parts, data: pd.DataFrame, names: dict[Hashable, None], which
     if graph is not None and areas is not None and areas.name in columns:  # each table may spell the ids its own way
         columns[areas.name] = area_levels(table, areas.name, graph, "The contrast").by_row()
     return pd.DataFrame(columns, pd.RangeIndex(len(table))).set_axis(data.index.to_flat_index().rename(None))
+
+
+def _stacked(a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
+    """pandas drops an order of categories that the tables do not share, and it is what places a new period."""
+    both = pd.concat([a, b])
+    for name in both:
+        orders = [kind for kind in (a[name].dtype, b[name].dtype) if getattr(kind, "ordered", False)]
+        for order in sorted(orders, key=lambda kind: len(kind.categories)):
+            if both[name].isin(order.categories).all():
+                both[name] = both[name].astype(object).astype(order)
+    return both
 
 
 def _shares(codes: np.ndarray, weights: np.ndarray, count: int) -> tuple[sparse.csr_array, np.ndarray]:

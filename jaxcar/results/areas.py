@@ -50,9 +50,9 @@ def reference(parts: Parts, fitted: pd.DataFrame) -> float:
     overall = float(response[observed].sum() / size[observed].sum())
     if parts.family.name in FAMILIES and not parts.family.proportional:  # the risk leaves out structural zeros
         overall = float(size[observed] @ risk / size[observed].sum())
-    if not np.isfinite(tables.on_link_scale(parts, overall)):  # no cases at all, say
+    if not np.isfinite(tables.on_link_scale(parts.family, overall)):  # no cases at all, say
         return float(fitted["risk_q50"].median())
-    unbounded = np.isfinite(tables.on_link_scale(parts, 1.0))
+    unbounded = np.isfinite(tables.on_link_scale(parts.family, 1.0))
     low, high = _EXPECTED_RANGE
     return 1.0 if unbounded and (size[observed] != 1).any() and low <= overall <= high else overall
 

@@ -110,7 +110,7 @@ class Fit(FitAnswers):
             The axes.
 
         Example:
-            fit.plot_trends(["01001", "01003"])
+            fit.plot_trends(["37009", "37021"])
         """
         from jaxcar.results import plots
 
@@ -153,7 +153,7 @@ class Fit(FitAnswers):
             names: the areas' names, as a column of the data or a Series by id. By default, a column called "name".
             maps: False leaves out the pictures.
             options: `per`, `unit`, `geometry`, `id`, `crs`, `extent`, `insets`, `outlines`, `scheme` and `k`, as for
-                `jaxcar.plot.plot_map`; and `weights`, a column of standard populations, for standardised rates.
+                `jaxcar.plot.plot_map`; and `weights`, as for `aggregate`, for standardised rates.
 
         Example:
             fit.report("report.html", title="Lung cancer")

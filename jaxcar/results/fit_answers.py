@@ -1,7 +1,6 @@
 """The part of `Fit` that predicts, combines rows, and judges the model."""
 
 import warnings
-from collections.abc import Hashable
 from functools import cached_property
 
 import pandas as pd
@@ -10,7 +9,7 @@ from jaxcar.errors import FitWarning
 from jaxcar.results import answers, criteria, validation
 from jaxcar.results.criteria import Pointwise
 from jaxcar.results.fit_tables import FitTables
-from jaxcar.results.groups import Columns
+from jaxcar.results.groups import Columns, Weights
 from jaxcar.results.loo import Loo, leave_one_out
 
 
@@ -37,7 +36,7 @@ class FitAnswers(FitTables):
     def aggregate(
         self,
         by: Columns,
-        weights: Hashable | None = None,
+        weights: Weights = None,
         data: pd.DataFrame | None = None,
         threshold: float | None = None,
     ) -> pd.DataFrame:
@@ -45,7 +44,8 @@ class FitAnswers(FitTables):
 
         Args:
             by: a column or a list of them, or None for one row in all.
-            weights: a column. By default, the exposure or trials.
+            weights: a column; or a standard population, as a Series whose index is named after the columns of its
+                strata. By default, the exposure or trials.
             data: rows as for `predict`. By default, the fitted table.
             threshold: a risk, which adds the column `exceedance`.
 
@@ -58,16 +58,14 @@ class FitAnswers(FitTables):
         """
         return answers.aggregate(self._parts, self.fitted(threshold), by, weights, data, threshold)
 
-    def contrast(
-        self, a: pd.DataFrame, b: pd.DataFrame, by: Columns = None, weights: Hashable | None = None
-    ) -> pd.DataFrame:
+    def contrast(self, a: pd.DataFrame, b: pd.DataFrame, by: Columns = None, weights: Weights = None) -> pd.DataFrame:
         """Compare the weighted mean risks of two tables, from the joint posterior.
 
         Args:
             a: rows as for `predict`.
             b: the rows to compare them with.
             by: a column or a list of them, with the same groups in both tables. By default, one row in all.
-            weights: a column of both. By default, the exposure or trials.
+            weights: a column of both, or a Series as for `aggregate`. By default, the exposure or trials.
 
         Returns:
             A row for each group: the `ratio_` columns of a over b, the `difference_` columns of a less b, and

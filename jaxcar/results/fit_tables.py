@@ -129,7 +129,7 @@ class FitTables:
         """
         table = _copy(self._fitted)
         if threshold is not None:
-            level = tables.on_link_scale(self._parts, threshold)
+            level = tables.on_link_scale(self._parts.family, threshold)
             table["exceedance"] = tables.tail(self._parts.posterior.marginals["eta"], level)
         return table
 

@@ -1,18 +1,21 @@
 """Groups of rows, and the weights of the rows in them."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from jaxcar.errors import InputError, Option
-from jaxcar.model.levels import area_levels, sorted_levels
-from jaxcar.model.table import Table
+from jaxcar.errors import FitWarning, InputError, Option, first_few
+from jaxcar.model.levels import area_levels, find, sorted_levels
+from jaxcar.model.table import Table, as_numbers
 from jaxcar.results.parts import Parts
 
 Columns = Hashable | Sequence[Hashable] | None
+Weights = Hashable | pd.Series | None
 BY = Option("aggregate", text="by=")
+_BY_STRATUM = "a Series whose index is named after the strata's column, as in standard.set_index('age')['people']"
 
 
 def column_names(by: Columns, option: Option) -> list[Hashable]:
@@ -57,16 +60,62 @@ def sizes(parts: Parts, data: pd.DataFrame | None, remedy: str) -> np.ndarray:
     return np.asarray(recipe.numbers(data, option))
 
 
-def row_weights(parts: Parts, data: pd.DataFrame | None, column: Hashable | None) -> np.ndarray:
+def row_weights(parts: Parts, data: pd.DataFrame | None, weights: Weights) -> np.ndarray:
     table = as_table(parts, parts.table() if data is None else data)
-    if column is None:
-        remedy = "Name a column of " + Option("weights") + ", such as a standard population."
-        name = parts.family.size_option or "exposure"
-        weights, what = sizes(parts, data, remedy), f"The {name}, which weights the rows,"
-    else:
-        if not isinstance(column, Hashable) or isinstance(column, tuple):
-            raise InputError(Option("weights") + " takes the name of one column. Add the weights to the data.")
-        weights, what = table.numbers(column, Option("weights"), "Correct those."), f"The weight {column!r}"
+    if weights is not None:
+        return given_weights(table, weights)
+    remedy = "Name a column of " + Option("weights") + ", such as a standard population."
+    what = f"The {parts.family.size_option or 'exposure'}, which weights the rows,"
+    return _checked(table, sizes(parts, data, remedy), what, None)
+
+
+def weight_columns(weights: Weights) -> list[Hashable]:
+    """The column that holds the weights, or those of the strata that they go by."""
+    if isinstance(weights, pd.Series) and None not in weights.index.names:
+        return list(weights.index.names)
+    if isinstance(weights, Hashable) and not isinstance(weights, tuple):
+        return [weights]
+    raise InputError(Option("weights") + f" takes the name of one column, or {_BY_STRATUM}.")
+
+
+def given_weights(table: Table, weights: Weights) -> np.ndarray:
+    option, names = Option("weights"), weight_columns(weights)
+    if isinstance(weights, pd.Series):
+        return _checked(table, _by_stratum(table, weights), "The stratum's weight", None)
+    if names[0] not in table:
+        raise InputError(
+            option + f" names the column {weights!r}, which the data lacks. The columns are "
+            f"{first_few(table.names, 20)}. A fit does not see columns added after it: give {_BY_STRATUM}.",
+            column=names[0],
+        )
+    return _checked(table, table.numbers(names[0], option, "Correct those."), f"The weight {weights!r}", names[0])
+
+
+def _by_stratum(table: Table, weights: pd.Series) -> np.ndarray:
+    option, standard = Option("weights"), Table(weights.index.to_frame(index=False), "id")
+    names, listed, wanted = cast(list[str], weights.index.names), [], []
+    for name in names:
+        known, rows = sorted_levels(standard, name, option), sorted_levels(table, name, option)
+        listed.append(known.codes)
+        wanted.append(find(known.labels, rows.labels, name)[rows.codes])
+    strata = pd.MultiIndex.from_arrays(listed)
+    if strata.has_duplicates:
+        twice = weights.index[strata.duplicated()].unique()
+        raise InputError(option + f" lists {first_few(twice)} more than once. Give each stratum one weight.")
+    found = strata.get_indexer(pd.MultiIndex.from_arrays(wanted))
+    if (found < 0).any():
+        lacking = pd.MultiIndex.from_arrays([table.column(name)[found < 0] for name in names]).unique()
+        raise InputError(
+            option + f" has no weight for {first_few(lacking if len(names) > 1 else lacking.get_level_values(0))}. "
+            f"It lists {first_few(weights.index)}. Spell the strata as the data does, with 0 to leave one out."
+        )
+    if len(unused := weights.index.delete(found)) and (weights[unused] != 0).any():
+        message = f"The weights of {first_few(unused)} go with no row, so the rates are of the other strata only."
+        warnings.warn(message, FitWarning, stacklevel=6)
+    return as_numbers(pd.Series(weights.array[found]), "The stratum's weight", "Give numbers.", table.forbid)
+
+
+def _checked(table: Table, weights: np.ndarray, what: str, column: Hashable | None) -> np.ndarray:
     table.forbid(np.isnan(weights), f"{what} is blank", "Fill it in, with 0 to leave a row out.", column)
     table.forbid(weights < 0, f"{what} is negative", "For a difference between rows, use contrast.", column)
     return weights

@@ -206,7 +206,7 @@ def plot_methods(comparison: "MethodComparison", *, ax: Axes | None = None) -> A
         The axes.
 
     Example:
-        plot_methods(jc.compare_methods("cases ~ bym2(id)", areas, family="poisson"))
+        jc.plot.plot_methods(jc.compare_methods("deaths ~ bym2(id)", areas, family="poisson", exposure="expected"))
     """
     if not hasattr(comparison, "nuts"):
         raise InputError(f"plot_methods takes the result of jaxcar.compare_methods, not {type(comparison).__name__}.")

@@ -1,6 +1,5 @@
 """What a picture shows: the posterior of one quantity in each area, and the words for it."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -122,9 +121,9 @@ def risk_subject(
 
 
 def standardised_subject(
-    fit: "Fit", parts: Parts, weights: Hashable, centre: float | None, period: Any, per: float | None, unit: str | None
+    fit: "Fit", parts: Parts, weights: Any, centre: float | None, period: Any, per: float | None, unit: str | None
 ) -> Subject:
-    """As `risk_subject`, but with each area's rows weighted by a column.
+    """As `risk_subject`, but with each area's rows weighted as in `aggregate`.
 
     Such rates may all lie on one side of the crude rate, so the centre is their own mean, weighted by exposure.
     """
@@ -135,10 +134,14 @@ def standardised_subject(
         centre = float(np.average(means.iloc[rows], weights=np.nan_to_num(np.asarray(parts.family.size(), float))))
     table = fit.aggregate([area] if period is None or periods is None else [area, periods.name], weights, None, centre)
     subject = as_risk(fit, parts, table.rename(columns=lambda name: name.removeprefix("risk_")), centre, per, unit)
-    subject = replace(subject, title=f"Standardised {subject.title[0].lower()}{subject.title[1:]}")
+    subject = as_standardised(subject)
     if period is not None:
         return subject.in_periods(period)
     return replace(subject, title=subject.title + _over_all(periods))
+
+
+def as_standardised(subject: Subject) -> Subject:
+    return replace(subject, title=f"Standardised {subject.title[0].lower()}{subject.title[1:]}")
 
 
 def _over_all(periods: pd.Index | None) -> str:

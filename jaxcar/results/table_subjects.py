@@ -15,7 +15,7 @@ from jaxcar.results.areas import row_areas
 from jaxcar.results.fit import Fit
 from jaxcar.results.geography import area_column, is_region
 from jaxcar.results.parts import Parts
-from jaxcar.results.subjects import Subject, as_risk, refuse_unit
+from jaxcar.results.subjects import Subject, as_risk, as_standardised, refuse_unit
 from jaxcar.results.tables import COLUMNS
 
 _ESTIMATES = ("risk_mean", "ratio_mean", "log_score", "total_mean", "mean")
@@ -40,6 +40,7 @@ def table_subject(
     """`id` is what the polygons call their ids, for a map."""
     table = table.to_frame("" if table.name is None else table.name) if isinstance(table, pd.Series) else table
     scores = any(name in table for name in _SCORES)
+    standardised = table.attrs.get("standardised")
     table = _by_area(fit, parts, table, data, scores, id)
     column = _column(table, column)
     match = _SUMMARY.fullmatch(str(column))
@@ -51,6 +52,8 @@ def table_subject(
             raise InputError(f"show={show!r} needs the {needed} of {column!r}, and the table has none. Leave it out.")
 
     subject = _described(fit, parts, chosen, str(column), prefix, centre, per, unit)
+    if standardised and prefix == "risk_":
+        subject = as_standardised(subject)
     if figure is not None and subject.estimate:
         subject = replace(subject, estimate=_WORDS[figure])
     if column == "prob_positive" and "difference_mean" in table:

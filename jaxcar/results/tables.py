@@ -96,16 +96,16 @@ def mean_response(parts: Parts, family: Family) -> np.ndarray:
     return total
 
 
-def on_link_scale(parts: Parts, risk: Any) -> float:
+def on_link_scale(family: Family | type[Family], risk: Any) -> float:
     option = Option("threshold", text="threshold")
     if isinstance(risk, bool) or not isinstance(risk, Real):
         raise InputError(option + f" must be one number, on the scale of the risk, not {type(risk).__name__}.")
     with np.errstate(divide="ignore", invalid="ignore"):
-        eta = float(parts.family.link(np.asarray(float(risk))))
+        eta = float(family.link(np.asarray(float(risk))))
     if np.isnan(eta):
         raise InputError(
-            option + f" is {risk}, which no risk of a {parts.family.name} fit can be. "
-            "Give it on the scale of risk_mean in fitted()."
+            option + f" is {risk}, which no risk of a {family.name} fit can be. "
+            "Give it on the scale of risk_mean: a relative risk, a rate or a probability."
         )
     return eta
 

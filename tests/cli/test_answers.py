@@ -52,6 +52,7 @@ def test_aggregate_and_predict(files, jaxcar):
         rows.to_csv("new.csv", index=False)
         run = jaxcar("predict", "out", "new.csv", *options)
         assert (run.status, run.out, words in run.err) == (2, "", True), run.err
+        assert "--islands" not in run.err
 
 
 @pytest.mark.parametrize(
@@ -60,6 +61,9 @@ def test_aggregate_and_predict(files, jaxcar):
         (["--weights", "expected"], "--aggregate id"),
         (["--aggregate", "state"], "no column 'state'"),
         (["--aggregate", "id", "--weights", "x"], "negative in lines 2, 4"),
+        (["--aggregate", "id", "--weights", "edges.csv"], "and then the weights"),
+        (["--threshold", "-1"], "--threshold is -1"),
+        (["--per", "0"], "--per takes"),
         (["--se", "expected"], "takes no --se"),
         (["--censored-between", "9", "1"], "--censored-between 1 9"),
     ],
@@ -67,6 +71,31 @@ def test_aggregate_and_predict(files, jaxcar):
 def test_options_are_tried_before_the_fit(files, jaxcar, options, words):
     run = jaxcar(*files.fit, *options)
     assert (run.status, words in run.err) == (2, True), run.err
+
+
+def test_standardised_rates_by_year_from_a_table_of_the_standard(files, jaxcar):
+    data = pd.DataFrame(
+        itertools.product(files.table["id"], [2019, 2020], ["<65", "65+"]), columns=["id", "year", "age"]
+    )
+    data["people"] = np.arange(2000, 6000, 100)
+    data["cases"] = np.random.default_rng(0).poisson(data["people"] * np.where(data["age"] == "65+", 0.03, 0.01))
+    data.to_csv("cases.csv", index=False)
+    files.shapes.assign(NAME=[f"Shire {letter}" for letter in "ABCDEFGHIJ"]).to_file("named.gpkg")
+    model = ["--formula", "cases ~ age + year + icar(id)", "--family", "poisson", "--exposure", "people"]
+    command = ["fit", "cases.csv", *model, "--map", "named.gpkg", "--aggregate", "id,year", "--weights", "standard.csv"]
+
+    Path("standard.csv").write_text("Age,People\n65 and over,20\n<65,80\n")
+    run = jaxcar(*command, "--out", "out")
+    assert (run.status, run.out, "no weight for '65+'" in run.err) == (2, "", True), run.err
+
+    Path("standard.csv").write_text("Age,People\n65+,20\n<65,80\n")
+    run = jaxcar(*command, "--per", 100_000, "--out", "out")
+    assert (run.status, "There is no" in run.err) == (0, False), run.err
+    risks = pd.read_csv("out/fitted.csv")["risk_mean"].to_numpy().reshape(20, 2)
+    np.testing.assert_allclose(pd.read_csv("out/aggregate.csv")["risk_mean"], risks @ [0.8, 0.2], rtol=1e-3)
+    assert Path("out/map-aggregate.png").exists()
+    report = Path("out/report.html").read_text(encoding="utf-8")
+    assert all(words in report for words in ("Standardised rate", "per 100,000", "Shire C (0103)"))
 
 
 def test_estimates_with_known_errors(files, jaxcar):

@@ -155,7 +155,7 @@ def test_check_tries_the_model(files, jaxcar):
 @pytest.mark.parametrize(("other", "warned"), [("NORTH", True), ("North.", True), ("South", False)])
 def test_categories_that_look_alike_are_pointed_out(files, jaxcar, other, warned):
     files.table.assign(region=["North", other] * 5).to_csv("cases.csv", index=False)
-    assert ("separate categories" in jaxcar("check", "cases.csv", "--formula", "cases ~ region").err) == warned
+    assert ("different levels" in jaxcar("check", "cases.csv", "--formula", "cases ~ region").err) == warned
 
 
 def test_messages_name_flags():

@@ -196,11 +196,21 @@ PUBLISHED = {
 }
 
 
+def columbus_of_1988():
+    """The published fits use Anselin's list of neighbours, which differs from the polygons' in four pairs."""
+    table = jc.datasets.load("columbus")
+    graph = jc.Graph.from_geodataframe(table)
+    pairs = {tuple(sorted(int(graph.ids[k]) for k in pair)) for pair in zip(*graph.edges()[:2], strict=True)}
+    return table, pd.DataFrame(sorted(pairs ^ {(9, 25), (26, 29), (31, 39), (12, 18)}), columns=["source", "target"])
+
+
 @pytest.mark.parametrize(("place", "kind"), PUBLISHED)
-def test_reproduces_spatialreg(shared_data, place, kind):
-    columbus = place == "columbus"
-    table = pd.read_csv(shared_data / place / "areas.csv")
-    edges = pd.read_csv(shared_data / place / ("edges_anselin1988.csv" if columbus else "edges.csv"))
+def test_reproduces_spatialreg(request, place, kind):
+    if columbus := place == "columbus":
+        table, edges = columbus_of_1988()
+    else:
+        folder = request.getfixturevalue("shared_data") / place
+        table, edges = pd.read_csv(folder / "areas.csv"), pd.read_csv(folder / "edges.csv")
     formula = "CRIME ~ INC + HOVAL" if columbus else "Z ~ PEXPOSURE + PCTAGE65P + PCTOWNHOME"
     graph = jc.Graph.from_edges(edges.source, edges.target, ids=table.id)
     result = jc.spatial_regression(formula, table, graph, kind=kind, row_standardize=columbus)

@@ -57,6 +57,57 @@ def test_a_standardised_rate_is_the_weighted_mean_of_the_joint_draws(piece, monk
     assert_close(fit.aggregate("id", "standard", shuffled), found, "risk", 0.01, 0.001)
 
 
+STANDARD = pd.Series({"young": 0.8, "old": 0.2}).rename_axis("age")
+
+
+def test_a_standard_population_can_be_given_by_stratum():
+    fit, data = shared_fit(), panel()
+    rates = fit.aggregate("id", STANDARD)
+    pd.testing.assert_frame_equal(rates, fit.aggregate("id", "standard"))
+    both = data.groupby(["year", "age"])["people"].sum()[::-1]
+    column = data.assign(w=data.groupby(["year", "age"])["people"].transform("sum"))
+    pd.testing.assert_frame_equal(fit.aggregate("id", both, data), fit.aggregate("id", "w", column))
+    early, late = data[data["year"] == 2001], data[data["year"] == 2004]
+    pd.testing.assert_frame_equal(
+        fit.contrast(late, early, "id", STANDARD), fit.contrast(late, early, "id", "standard")
+    )
+    with pytest.warns(jc.FitWarning, match="'infant' go with no row"):
+        fit.aggregate("id", STANDARD.reindex(["old", "infant", "young"], fill_value=0.1))
+
+    shapes = squares(GRAPH.ids)
+    for table, start in ((rates, "Standardised rate"), (fit.aggregate("id", "people"), "Rate")):
+        assert fit.plot_map(table, geometry=shapes, ax=Figure().subplots()).get_title().startswith(start)
+
+
+@pytest.mark.parametrize(
+    ("weights", "words"),
+    [
+        (STANDARD[:1], "no weight for 'old'"),
+        (pd.concat([STANDARD, STANDARD[:1]]), "'young' more than once"),
+        (STANDARD.rename_axis(None), "index is named"),
+        (STANDARD.rename_axis("sex"), "'sex', which the data lacks"),
+        (-STANDARD, "negative"),
+        (STANDARD.where(STANDARD > 0.5), "blank"),
+        ("added_later", "added after it"),
+    ],
+)
+def test_a_standard_population_must_suit_the_rows(weights, words):
+    with pytest.raises(jc.InputError, match=words):
+        shared_fit().aggregate("id", weights)
+
+
+def test_a_contrast_reaches_a_future_period_of_an_ordered_category():
+    seasons = ["spring", "summer", "autumn", "winter", "next spring"]
+    data = panel().assign(season=lambda rows: pd.Categorical.from_codes(rows["year"] - 2001, seasons[:4], ordered=True))
+    fit, last = fit_to(data, "y ~ age + rw1(season)"), data[data["year"] == 2004]
+    future, alike = (last.assign(season=pd.Categorical([name] * 40, seasons, ordered=True)) for name in seasons[:2:-1])
+    expected = fit.contrast(future, alike)
+    assert expected["ratio_sd"].item() > 0.01
+    for other in (last, last.assign(season="winter")):
+        pd.testing.assert_frame_equal(fit.contrast(future, other), expected)
+    assert fit.contrast(last, future)["prob_positive"].item() == pytest.approx(1 - expected["prob_positive"].item())
+
+
 def test_the_total_has_the_posterior_of_one_poisson_mean():
     """Under a flat intercept it is gamma, whatever the effects do. Independent rows would give another sd."""
     total, exact = shared_fit().aggregate(None).iloc[0], stats.gamma(panel()["y"].sum())

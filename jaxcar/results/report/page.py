@@ -17,6 +17,7 @@ from jaxcar.io import atomic_path
 from jaxcar.results import display, subjects, tables
 from jaxcar.results.fit import Fit
 from jaxcar.results.geography import area_labels, area_names, map_shapes, named_column
+from jaxcar.results.groups import Weights, weight_columns
 from jaxcar.results.parts import Parts
 from jaxcar.results.report import pictures, wording
 from jaxcar.results.report.figures import Figures
@@ -44,7 +45,7 @@ def write_report(
         raise InputError(f"report has no option {first_few(sorted(unknown))}. Its maps take {first_few(_OPTIONS, 20)}.")
     options = _OPTIONS | options
     if threshold is not None:
-        tables.on_link_scale(parts, threshold)
+        tables.on_link_scale(parts.family, threshold)
     subjects.as_risk(
         fit, parts, pd.DataFrame(), None, options["per"], options["unit"]
     )  # bad options are errors, not notes
@@ -83,8 +84,7 @@ def _sections(
             if maps and shapes is not None:
                 hint = tag("p", "Point at an area, or tap it, to see its figures.", class_="screen")
                 yield _section("Maps", hint, *pictures.risk_maps(fit, parts, figures, shapes, risk, exceeding, options))
-            how = wording.POOLED if options["weights"] is None else wording.STANDARDISED.format(options["weights"])
-            pooled = tag("p", how) if parts.description.areas.has_duplicates else ""
+            pooled = tag("p", _how_pooled(options["weights"])) if parts.description.areas.has_duplicates else ""
             yield _section("Areas", pooled, *_areas(exceeding, names))
     if parts.family.ratio_name is not None and len(parts.description.coefficients) > 1:
         heading = f"{parts.family.ratio_name.capitalize()}s of the covariates"
@@ -93,6 +93,13 @@ def _sections(
     if maps and (drawn := list(pictures.term_pictures(fit, parts, figures, shapes))):
         yield _section("Terms", *drawn)
     yield figures.data()
+
+
+def _how_pooled(weights: Weights) -> str:
+    if weights is None:
+        return wording.POOLED
+    source = "a standard population for" if isinstance(weights, pd.Series) else "the column"
+    return wording.STANDARDISED.format(f"{source} {first_few(weight_columns(weights))}")
 
 
 def _section(heading: str, *children: object) -> Markup:

@@ -24,7 +24,7 @@ POOLED = (
     "Where an area has several rows, such as years, ages or outcomes, its figure is their average, weighted by any "
     "exposure or trials. Unless the exposure is an expected count, areas may differ because their mix of ages does."
 )
-STANDARDISED = "Each area's figure is standardised: it is the average of the area's rows, weighted by the column {!r}."
+STANDARDISED = "Each area's figure is standardised: it is the average of the area's rows, weighted by {}."
 RATIOS = (
     "A covariate's figure is the factor for a rise of one unit in it, or for its category against the first: 1 means "
     "no association. The intercept is the baseline."
