@@ -25,10 +25,11 @@ from benchmarks.task import Task
 from jaxcar import sparse
 from jaxcar.inference.hyperparameters import dimension
 from jaxcar.inference.laplace.step import step
-from jaxcar.inference.mixture import Mixture
+from jaxcar.inference.nuts.interpolated import blank_target
 from jaxcar.inference.nuts.preconditioned import preconditioned_sampler
+from jaxcar.inference.nuts.preconditioner import Preconditioner
 from jaxcar.inference.nuts.sampler import Schedule, advance_chains
-from jaxcar.inference.nuts.target import Preconditioner
+from jaxcar.inference.nuts.target import Target
 from jaxcar.inference.sites import initial_sites
 from jaxcar.inference.solvers import choose_solver
 from jaxcar.model.build import build_model
@@ -75,9 +76,8 @@ def _call(name: str, model: Any, solver: Any) -> Call:
         if batch:
             return jax.vmap(step, (None, None, 0, 0, 0, 0)), (model, solver, *stacked(own))
         return step, (model, solver, *own)
-    proposal, shifts = Mixture.of(np.ones(1), theta[None], np.eye(len(theta))[None]), np.stack([sites] * len(theta))
-    preconditioner = Preconditioner(proposal, theta, theta + 1, sites, shifts, np.zeros(()))
-    sampler = preconditioned_sampler(model, solver, preconditioner)
+    target = Target.of(model, solver, Preconditioner.blank(model))
+    sampler = preconditioned_sampler(blank_target(target) or target)
     states, seeds = stacked((sampler.start(np.random.default_rng(0)), np.zeros(2, np.uint32)))
     return advance_chains, (sampler.advance, sampler.shared, states, seeds, Schedule(*np.array([0, 10, 100]), 10))
 

@@ -26,7 +26,7 @@ from benchmarks.process import launch
 from benchmarks.targets import figure_of
 from benchmarks.task import Record, Task, core_count
 
-_PACKAGES = ("jax", "numpyro", "blackjax", "numpy", "pymc", "nutpie", "sparsax")
+_PACKAGES = ("jax", "numpyro", "numpy", "pymc", "nutpie", "sparsax")
 _SIMULATION_LIMIT = 300
 _FOLDERS = "data", "scratch", "source"
 _ATTEMPTS = 3

@@ -12,7 +12,7 @@ from jaxcar.cli import messages
 from jaxcar.runtime.devices import describe
 from jaxcar.runtime.workers import core_count
 
-_PACKAGES = ("jax", "jaxlib", "numpyro", "blackjax", "numpy", "scipy", "pandas", "geopandas", "formulaic", "arviz")
+_PACKAGES = ("jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "geopandas", "formulaic", "arviz")
 
 
 def run(_: Namespace) -> None:

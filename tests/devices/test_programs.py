@@ -9,11 +9,12 @@ import pytest
 from jaxcar import sparse
 from jaxcar.inference.laplace.draws import draw
 from jaxcar.inference.laplace.step import step
-from jaxcar.inference.mixture import Mixture
+from jaxcar.inference.nuts import interpolated
 from jaxcar.inference.nuts.plain import plain_sampler
 from jaxcar.inference.nuts.preconditioned import preconditioned_sampler
+from jaxcar.inference.nuts.preconditioner import Preconditioner
 from jaxcar.inference.nuts.sampler import Schedule, advance_chains
-from jaxcar.inference.nuts.target import Preconditioner
+from jaxcar.inference.nuts.target import Target
 from jaxcar.inference.sites import initial_sites
 from jaxcar.inference.solvers import choose_solver
 from jaxcar.model.build import build_model
@@ -66,15 +67,14 @@ def test_the_laplace_step_and_draws_lower_for_cuda(problem):
     assert_lowers_for_cuda(draw, *at, np.zeros((16, problem[1].noise_size)))
 
 
-@pytest.mark.parametrize("precondition", [True, False])
-def test_four_vectorised_chains_lower_for_cuda(problem, precondition):
-    if precondition:
-        sites, proposal = initial_sites(problem[0].family), Mixture.of(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
-        sampler = preconditioned_sampler(
-            *problem, Preconditioner(proposal, np.zeros(1), np.ones(1), sites, sites[None], np.zeros(()))
-        )
-    else:
+@pytest.mark.parametrize("kind", ["factored", "interpolated", "plain"])
+def test_four_vectorised_chains_lower_for_cuda(problem, kind, monkeypatch):
+    if kind == "plain":
         sampler = plain_sampler(problem[0], 100)
+    else:
+        monkeypatch.setattr(interpolated, "_FEWEST_NODES", 0)
+        target = Target.of(*problem, Preconditioner.blank(problem[0]))
+        sampler = preconditioned_sampler(target if kind == "factored" else interpolated.blank_target(target))
     states = jax.tree.map(lambda each: np.stack([each] * 4), sampler.start(np.random.default_rng(0)))
     schedule = Schedule(*np.array([0, 10, 100]), 10)
     text = assert_lowers_for_cuda(

@@ -66,6 +66,17 @@ def features(fit):
     return np.concatenate([parameters, fit.draws("eta")], 2)
 
 
+def assert_same_posterior(*fits):
+    draws = [features(fit) for fit in fits]
+    # The share of draws under each quartile tests location and spread, however heavy the tails.
+    for level in np.quantile(np.concatenate(draws), [0.25, 0.75], (0, 1)):
+        below = [(each < level).astype(float) for each in draws]
+        sizes = [convergence(each)["ess_bulk"] for each in below]
+        assert min(size.min() for size in sizes) > 200
+        error = np.sqrt(sum(0.25 * 0.75 / size for size in sizes))
+        np.testing.assert_array_less(np.abs(below[0].mean((0, 1)) - below[1].mean((0, 1))) / error, 4.5)
+
+
 QUICK = ("sparse counts", "binary")
 
 
@@ -81,11 +92,4 @@ def test_preconditioned_and_plain_nuts_agree(case):
             jc.fit(formula, data, GRAPH, method="nuts", precondition=precondition, chains=2, draws=2000, **options)
             for precondition in (True, False)
         ]
-    draws = [features(fit) for fit in fits]
-    # The share of draws under each quartile tests location and spread, however heavy the tails.
-    for level in np.quantile(np.concatenate(draws), [0.25, 0.75], (0, 1)):
-        below = [(each < level).astype(float) for each in draws]
-        sizes = [convergence(each)["ess_bulk"] for each in below]
-        assert min(size.min() for size in sizes) > 200
-        error = np.sqrt(sum(0.25 * 0.75 / size for size in sizes))
-        np.testing.assert_array_less(np.abs(below[0].mean((0, 1)) - below[1].mean((0, 1))) / error, 4.5)
+    assert_same_posterior(*fits)

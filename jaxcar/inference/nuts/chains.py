@@ -23,6 +23,12 @@ from jaxcar.runtime.workers import Workers
 _FEWEST_DRAWS_TO_KEEP = 4
 
 
+def chain_groups(options: Options) -> list[np.ndarray]:
+    """An accelerator runs its chains as one vectorised program. On a CPU a thread for each is faster."""
+    groups = sum(hosts.gather(len(options.devices))) if accelerator_layout() else options.chains
+    return np.array_split(np.arange(options.chains), min(groups, options.chains))
+
+
 class Chains:
     def __init__(
         self,
@@ -36,10 +42,7 @@ class Chains:
         self.checkpoint = checkpoint
         self.sampler, self.options, self.warmup, self.blocks = sampler, options, warmup, blocks
         self.workers = Workers(sampler.shared, options.devices)
-        chains = np.arange(options.chains)
-        # An accelerator runs its chains as one vectorised program. On a CPU a thread for each is faster.
-        groups = sum(hosts.gather(len(options.devices))) if accelerator_layout() else len(chains)
-        self.groups = np.array_split(chains, min(groups, len(chains)))
+        self.groups = chain_groups(options)
         generators = [np.random.default_rng([options.seed, chain]) for chain in range(options.chains)]
         self.seeds = np.array([generator.integers(2**32, size=2, dtype=np.uint32) for generator in generators])
         self.states = _join(self.workers.run(lambda _: [sampler.start(each) for each in generators]), np.stack)

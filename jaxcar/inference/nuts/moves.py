@@ -1,59 +1,59 @@
-"""The two moves of the preconditioned sampler: theta with the noise fixed, and the noise with theta fixed."""
+"""Metropolis-Hastings moves of theta, with the noise fixed."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import metrics, nuts
-from blackjax.mcmc.integrators import IntegratorState
-from jax import Array
+from jax import Array, lax
 
 from jaxcar.inference.mixture import Mixture
+from jaxcar.inference.nuts.target import Conditional
 
-_MAX_DOUBLINGS = 8
-_COSINE_OF_TURN = -0.25
-
-
-def _has_turned(left: Array, right: Array, total: Array, *_: Any, **__: Any) -> Array:
-    """Whether the momentum has rotated by a little over a quarter turn, or makes a U-turn.
-
-    Under a standard normal a quarter turn gives an independent draw, and waiting for the U-turn would double the work.
-    The test is symmetric in the two ends, which is all that NUTS needs.
-    """
-    across, lengths = (left * right).sum(), jnp.sqrt((left**2).sum() * (right**2).sum())
-    along = total - (left + right) / 2
-    return (across < _COSINE_OF_TURN * lengths) | ((left * along).sum() <= 0) | ((right * along).sum() <= 0)
+_LOCAL_ACCEPTANCE = 0.4
+_WALK_CHANCE = 0.05
 
 
-def _split_integrator(log_density: Callable[[Array], Array], _kinetic_energy: Any) -> Callable[..., IntegratorState]:
-    """Rotate position and momentum exactly, as under a standard normal, and kick them with the rest of the gradient.
-
-    This is split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal, 2014).
-    """
-
-    def one_step(state: IntegratorState, step_size: Array) -> IntegratorState:
-        momentum = state.momentum + step_size / 2 * (state.logdensity_grad + state.position)
-        cosine, sine = jnp.cos(step_size), jnp.sin(step_size)
-        position, momentum = cosine * state.position + sine * momentum, cosine * momentum - sine * state.position
-        value, gradient = jax.value_and_grad(log_density)(position)
-        return IntegratorState(position, momentum + step_size / 2 * (gradient + position), value, gradient)
-
-    return one_step
+class Position(NamedTuple):
+    given: Conditional
+    log_remainder: Array
 
 
-def move_noise(
-    key: Array, noise: Array, log_remainder: Callable[[Array], Array], step_size: Array
-) -> tuple[Array, Array, Any]:
-    """The new noise, its log remainder, and BlackJAX's account of the trajectory."""
+class Moves(NamedTuple):
+    """Those of one iteration. Move 0 only evaluates the current theta, so that the program holds that code once."""
 
-    def log_density(position: Array) -> Array:
-        return log_remainder(position) - (position**2).sum() / 2
+    first: Array
+    """0 at the start of a block, and otherwise 1."""
+    last: Array
+    last_of_any_chain: Array
+    tuning_rate: Array
+    uniforms: Annotated[Array, "moves+1 3"]
+    normals: Annotated[Array, "moves+1 theta"]
 
-    metric = metrics.default_metric(jnp.ones_like(noise))._replace(check_turning=_has_turned)
-    kernel = nuts.build_kernel(_split_integrator)
-    state, info = kernel(key, nuts.init(noise, log_density), log_density, step_size, metric, _MAX_DOUBLINGS)
-    return state.position, state.logdensity + (state.position**2).sum() / 2, info
+
+def move_theta(
+    weigh: Callable[[Array], Position], proposal: Mixture, position: Position, log_stride: Array, moves: Moves
+) -> tuple[Position, Array, Array]:
+    """Also the tuned log of the local moves' stride, and the mean chance of acceptance."""
+    local_chance = 0.1 if len(position.given.theta) <= 2 or len(moves.uniforms) == 2 else 0.5
+
+    def move(index: Array, carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
+        position, log_stride, accepted = carry
+        (kind, choice, threshold), here = moves.uniforms[index], position.given.theta
+        walk, local, real = kind < _WALK_CHANCE, kind > 1 - local_chance, (index > 0) & (index <= moves.last)
+        stride = jnp.where(walk | local, jnp.exp(log_stride), 1)
+        theta, log_ratio = propose_theta(proposal, here, choice, moves.normals[index], stride, walk)
+        proposed = weigh(jnp.where(index == 0, here, theta))
+        log_ratio += (proposed.given.log_density - position.given.log_density) + (
+            proposed.log_remainder - position.log_remainder
+        )
+        chance = jnp.where(jnp.isfinite(log_ratio) & real, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+        tuned = jnp.clip(log_stride + moves.tuning_rate * (chance - _LOCAL_ACCEPTANCE), -8, -0.05)
+        accept = (index == 0) | (threshold < chance)
+        position = jax.tree.map(lambda a, b: jnp.where(accept, a, b), proposed, position)
+        return position, jnp.where(local & real, tuned, log_stride), accepted + chance / moves.last
+
+    return lax.fori_loop(moves.first, moves.last_of_any_chain + 1, move, (position, log_stride, jnp.zeros(())))
 
 
 def propose_theta(

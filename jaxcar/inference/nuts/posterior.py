@@ -7,20 +7,20 @@ import numpy as np
 from jaxcar.errors import Option
 from jaxcar.inference.diagnostics import convergence
 from jaxcar.inference.identity import Identity
-from jaxcar.inference.laplace.approximate import SOLVER_FAILED, approximate
+from jaxcar.inference.laplace.approximate import SOLVER_FAILED
 from jaxcar.inference.laplace.deferred import Laplace
 from jaxcar.inference.marginals import Sample
 from jaxcar.inference.nuts import plain, preconditioned
 from jaxcar.inference.nuts.blocks import Blocks
 from jaxcar.inference.nuts.chains import Chains
 from jaxcar.inference.nuts.checkpoint import Checkpoint
-from jaxcar.inference.nuts.target import Preconditioner
+from jaxcar.inference.nuts.interpolated import InterpolatedTarget
+from jaxcar.inference.nuts.preparation import prepare_target
 from jaxcar.inference.options import Options
 from jaxcar.inference.posterior import SCALARS, Posterior
 from jaxcar.inference.solvers import choose_solver
 from jaxcar.inference.solvers.padding import pad
 from jaxcar.model.latent import LatentModel
-from jaxcar.runtime.workers import Workers
 
 _WORST_R_HAT = 1.01
 _FEWEST_EFFECTIVE_DRAWS = 400
@@ -43,13 +43,10 @@ def fit_nuts(
         checkpoint = Checkpoint(options.checkpoint, identity | {name: str(each) for name, each in details.items()})
     if solver:
         problem = pad(model, solver)
-        if checkpoint:
-            preconditioner = checkpoint.take("preconditioner", Preconditioner.blank())
-        if preconditioner is None:
-            approximation = approximate(problem, Workers(problem, options.devices), options.progress)
-            preconditioner = preconditioned.build_preconditioner(approximation)
-            del approximation
-        sampler, blocks = preconditioned.preconditioned_sampler(*problem, preconditioner), Blocks.by_size(*problem)
+        blocks = Blocks.by_size(*problem)
+        target = prepare_target(problem, options, blocks, checkpoint)
+        sampler, preconditioner = preconditioned.preconditioned_sampler(target), target.preconditioner
+        details["factor"] = "interpolated" if isinstance(target, InterpolatedTarget) else "true"
     else:
         sampler, blocks = plain.plain_sampler(model, warmup), Blocks.by_time(model)
     chains = Chains(model, sampler, options, warmup, blocks, checkpoint)

@@ -1,5 +1,6 @@
 """What the loop that runs chains needs from a sampler."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, TypeVar
@@ -15,6 +16,8 @@ from jaxcar.runtime.pytree import pytree, static
 
 Carry = TypeVar("Carry")
 
+_CHAINS = "chains"
+
 
 class Record(NamedTuple):
     quantities: dict[str, Array]
@@ -29,6 +32,11 @@ class Schedule:
     count: Annotated[Integers, ""]
     warmup: Annotated[Integers, ""]
     capacity: int = static()
+    vectorised: bool = static(default=False)
+
+    def in_any_chain(self, flag: Array) -> Array:
+        """A loop on this has one counter for all the chains, and so slices where it would otherwise gather."""
+        return lax.psum(flag.astype(jnp.int32), _CHAINS) > 0 if self.vectorised else flag
 
 
 class Sampler(NamedTuple):
@@ -61,9 +69,18 @@ def record_block(
 def advance_chains(advance: Callable[..., Any], shared: Any, states: Any, seeds: Array, schedule: Schedule) -> Any:
     """Advance a group of chains. States, seeds and results have a leading axis for the chain."""
 
+    schedule = dataclasses.replace(schedule, vectorised=len(seeds) > 1)
+
     def one(state: Any, seed: Array) -> Any:
         return advance(shared, state, jax.random.wrap_key_data(seed, impl="threefry2x32"), schedule)
 
-    if len(seeds) > 1:
-        return jax.vmap(one)(states, seeds)
+    if schedule.vectorised:
+        return jax.vmap(one, axis_name=_CHAINS)(states, seeds)
     return jax.tree.map(lambda result: result[None], one(*jax.tree.map(lambda each: each[0], (states, seeds))))
+
+
+def compile_for(sampler: Sampler, chains: int, capacity: int) -> None:
+    """By an empty block."""
+    states = jax.tree.map(lambda each: np.stack([each] * chains), sampler.start(np.random.default_rng(0)))
+    schedule = Schedule(*map(np.array, (0, 0, 0)), capacity)  # type: ignore[call-arg, arg-type]
+    advance_chains(sampler.advance, sampler.shared, states, np.zeros((chains, 2), np.uint32), schedule)

@@ -10,88 +10,78 @@ that is only approximate leaves its excess in the remainder too. Fixing z while 
 parametrisation of Murray and Adams (2010).
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxcar.arrays import Floats
 from jaxcar.inference.hyperparameters import constrain
-from jaxcar.inference.latent import Latent, linear_part, log_prior, quantities
-from jaxcar.inference.mixture import Mixture
+from jaxcar.inference.latent import Latent, linear_part, log_prior
+from jaxcar.inference.nuts.preconditioner import Preconditioner
 from jaxcar.inference.sites import Quadratic, unpack
 from jaxcar.inference.solvers.base import Solver
-from jaxcar.model.latent import LatentModel, Setting
+from jaxcar.model.latent import LatentModel, Linear, Setting
 from jaxcar.runtime.pytree import pytree, static
 
-
-@pytree
-class Preconditioner:
-    proposal: Mixture
-    centre: Annotated[Floats, "theta"]
-    scales: Annotated[Floats, "theta"]
-    """The posterior's standard deviations."""
-    sites: Annotated[Floats, "3 rows"]
-    slopes: Annotated[Floats, "theta 3 rows"]
-    """How the sites change with each coordinate of theta, per standard deviation."""
-    solver_error: Annotated[Floats, ""]
-    """The Laplace start-up's, in the sd of eta. It does the sampler no harm unless it is infinite."""
-
-    @classmethod
-    def blank(cls) -> "Preconditioner":
-        """Its structure, for a checkpoint to fill."""
-        return cls(Mixture.of(np.ones(1), np.zeros((1, 0)), np.zeros((1, 0, 0))), *np.zeros(5))
-
-    def sites_at(self, theta: Array) -> Array:
-        distance = jnp.clip((theta - self.centre) / self.scales, -3, 3)
-        return jnp.tensordot(distance, self.slopes, 1) + self.sites
+_COSTLY_WORK = 5
+"""For each row."""
 
 
 class Conditional(NamedTuple):
-    """The Gaussian model's posterior given theta. It costs one factorisation."""
+    """The Gaussian model's posterior given theta."""
 
     theta: Array
     setting: Setting
     root: Any
+    """Whatever else the target needs in order to weigh a noise."""
     mean: Latent
-    site: Quadratic
-    """Centred on eta's mean."""
+    eta: Array
+    """At the mean."""
     log_density: Array
 
 
 @pytree
 class Target:
+    """Each theta costs one factorisation."""
+
     model: LatentModel
     solver: Solver
     preconditioner: Preconditioner
-    moves: int = static(default=1)
+    moves: int = static()
     """Of theta in each iteration."""
 
-    @jax.jit
+    leaps: ClassVar[bool] = False
+    """Whether theta is so cheap to move that it pays to cross the field in a single, less certain step."""
+
+    @classmethod
+    def of(cls, model: LatentModel, solver: Solver, preconditioner: Preconditioner) -> "Target":
+        # Further moves of theta give less than the first, and pay only if they cost no more than the field's.
+        size, costly = len(preconditioner.centre), solver.work > 1000 + _COSTLY_WORK * model.real_rows
+        return cls(model, solver, preconditioner, size // (5 if costly else 2) + 1)
+
+    def gaussian_model(self, theta: Array) -> tuple[Setting, Linear, Quadratic, Array]:
+        """And the terms of the log density that depend on theta alone."""
+        model, (setting, log_hyperprior) = self.model, constrain(self.model, theta)
+        site = unpack(model.family, setting.family, self.preconditioner.sites_at(theta))
+        return setting, model.linear(setting), site, log_hyperprior + model.family.log_constant(setting.family).sum()
+
     def condition(self, theta: Array) -> Conditional:
-        model, solver = self.model, self.solver
-        setting, log_hyperprior = constrain(model, theta)
-        site, linear = unpack(model.family, setting.family, self.preconditioner.sites_at(theta)), model.linear(setting)
+        model, solver, (setting, linear, site, constant) = self.model, self.solver, self.gaussian_model(theta)
         factor = solver.factor(model, setting, site.weight)
         mean = solver.mean(factor, linear, site)
+        eta = linear_part(model, linear, mean) + linear.offset
         return Conditional(
             theta=theta,
             setting=setting,
-            root=solver.root(factor),
+            root=(solver.root(factor), site.slope_at(eta), site.weight),
             mean=mean,
-            site=site.about(linear_part(model, linear, mean) + linear.offset),
-            log_density=log_hyperprior
-            + (log_prior(model, setting, linear, mean) - solver.log_det(factor) / 2)
-            + model.family.log_constant(setting.family).sum(),
+            eta=eta,
+            log_density=constant + log_prior(model, setting, linear, mean) - solver.log_det(factor) / 2,
         )
 
-    def log_remainder(self, given: Conditional, noise: Floats) -> Array:
-        model, deviation = self.model, self.solver.deviation(given.root, jnp.asarray(noise))
-        eta = given.site.centre + deviation.eta
-        log_kernel = model.family.log_kernel(eta, given.setting.family)
-        return (log_kernel - given.site(eta)).sum() - deviation.excess
-
-    def quantities(self, given: Conditional, noise: Array) -> dict[str, Array]:
-        return quantities(self.model, given.setting, given.mean.plus(self.solver.deviation(given.root, noise).latent))
+    def log_remainder(self, given: Conditional, noise: Array) -> tuple[Array, Latent]:
+        """And the latent variables that this noise stands for."""
+        root, slope, weight = given.root
+        deviation = self.solver.deviation(root, noise)
+        eta = given.eta + deviation.eta
+        log_ratios = self.model.family.log_kernel(eta, given.setting.family) - Quadratic(given.eta, slope, weight)(eta)
+        return log_ratios.sum() - deviation.excess, given.mean.plus(deviation.latent)
