@@ -69,7 +69,7 @@ class Triangular(NamedTuple):
 
     def __call__(self, plan: Plan, frame: Frame, noise: Array) -> tuple[Annotated[Array, "nodes"], Array]:
         """A draw, and minus the log density of the auxiliary variables. Only the noise has a derivative."""
-        draw = _unconstrained(plan, frame.places, self.tiles, noise)
+        draw = _unconstrained(plan, frame.places, self.tiles, jnp.asarray(noise))
         sums = jnp.vecdot(frame.constraints, draw)
         draw -= (sums[:, None] * self.directions).sum(0)
         pins = draw[plan.size :] + self.stiffness * draw[frame.anchors]

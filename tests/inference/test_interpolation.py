@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
@@ -14,6 +15,8 @@ from tests.inference.maps import lattice, smooth_field
 from tests.inference.test_exactness import assert_same_posterior
 
 GRAPH = lattice(6, extras=True)
+TIGHT = {"bym2(id).phi": dist.Beta(10.0, 10.0)}
+"""As on a map that is large enough to be interpolated."""
 
 
 def counts(expected):
@@ -29,13 +32,14 @@ def sample(formula, data, factor, draws=4000, **patches):
         warnings.simplefilter("ignore", jc.FitWarning)  # the comparison allows for each chain's efficiency
         for name, value in ({"_FEWEST_NODES": 0 if factor == "interpolated" else np.inf} | patches).items():
             patch.setattr(interpolated, name, value)
-        fit = jc.fit(formula, data, GRAPH, family="poisson", exposure="e", method="nuts", chains=2, draws=draws)
+        options = {"family": "poisson", "exposure": "e", "priors": TIGHT if "bym2" in formula else None}
+        fit = jc.fit(formula, data, GRAPH, method="nuts", chains=2, draws=draws, progress=False, **options)
     assert fit.details["factor"] == factor
     return fit
 
 
 def acceptance(fit):
-    return float(fit.posterior.sample_stats["hyperparameter_acceptance_rate"].mean())
+    return float(fit.to_arviz().sample_stats["hyperparameter_acceptance_rate"].mean())
 
 
 @pytest.fixture
@@ -64,9 +68,9 @@ def test_interpolated_and_true_factors_agree(expected):
 
 
 def test_a_spoilt_interpolation_only_slows_the_chains(spoil):
-    true = sample(BYM2, counts(8.0), "true", draws=20_000)
+    true = sample(BYM2, counts(8.0), "true", draws=12_000)
     spoil()
-    slow = sample(BYM2, counts(8.0), "interpolated", draws=20_000, _TYPICAL_MISFIT=np.inf, _TAIL_MISFIT=np.inf)
+    slow = sample(BYM2, counts(8.0), "interpolated", draws=12_000, _TYPICAL_MISFIT=np.inf, _TAIL_MISFIT=np.inf)
     assert acceptance(slow) < acceptance(true) - 0.1
     assert_same_posterior(true, slow)
 

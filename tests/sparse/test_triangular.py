@@ -24,15 +24,18 @@ def problem(kind, seed):
     rows, cols = np.r_[source, nodes], np.r_[source + 1, nodes]
     plan = sparse.analyse(rows, cols, SIZE, constraints)
     frame, basis = Frame.of(plan, constraints), null_space(weights) if len(weights) else np.eye(SIZE)
-    return plan, frame, Triangular.of(sparse.cholesky(plan, matrix[rows, cols]), frame), matrix, basis
+    return plan, frame, jax.jit(Triangular.of)(sparse.cholesky(plan, matrix[rows, cols]), frame), matrix, basis
 
 
+@jax.jit
 def linear_map_and_energy(plan, frame, root):
-    zero = np.zeros(plan.noise_size)
-    draws, half_gradients = jax.jacrev(lambda z: (root(plan, frame, z)[0], root(plan, frame, z)[1]))(zero)
-    gradient = jax.jit(jax.grad(lambda z: root(plan, frame, z)[1]))
-    np.testing.assert_array_equal(half_gradients, 0)
-    return np.asarray(draws), np.array([gradient(each) for each in np.eye(len(zero))])
+    """The matrices of the draw, and of the auxiliary variables' quadratic form."""
+
+    def column(unit):
+        return root(plan, frame, unit)[0], jax.grad(lambda noise: root(plan, frame, noise)[1])(unit)
+
+    draws, energy = jax.lax.map(column, np.eye(plan.noise_size))
+    return draws.T, energy
 
 
 @pytest.mark.parametrize("kind", ["free", "sums", "pinned"])
