@@ -23,8 +23,9 @@ from benchmarks.contenders import simulate
 from benchmarks.launches import count_launches
 from benchmarks.task import Task
 from jaxcar import sparse
+from jaxcar.inference.batches import working_bytes
 from jaxcar.inference.hyperparameters import dimension
-from jaxcar.inference.laplace.step import step
+from jaxcar.inference.laplace.points import start_batch, step_batch
 from jaxcar.inference.nuts.interpolated import blank_target
 from jaxcar.inference.nuts.preconditioned import preconditioned_sampler
 from jaxcar.inference.nuts.preconditioner import Preconditioner
@@ -72,10 +73,8 @@ def _call(name: str, model: Any, solver: Any) -> Call:
         tiles = np.zeros((plan.tile_count, plan.width, plan.width))
         return ROUTINES[name], (sparse.Factor(plan, np.ones(len(plan.rows)), tiles), np.zeros(plan.size))
     if name == "step":
-        own = theta, sites, np.float64(0.01), solver.workspace()
-        if batch:
-            return jax.vmap(step, (None, None, 0, 0, 0, 0)), (model, solver, *stacked(own))
-        return step, (model, solver, *own)
+        searches = start_batch([sites] * int(batch or 1))
+        return step_batch, (model, solver, stacked(theta), searches, np.float64(0.01), sites)
     target = Target.of(model, solver, Preconditioner.blank(model))
     sampler = preconditioned_sampler(blank_target(target) or target)
     states, seeds = stacked((sampler.start(np.random.default_rng(0)), np.zeros(2, np.uint32)))
@@ -95,7 +94,8 @@ def print_counts(task: Task, cards: list[str], programs: list[str]) -> None:
     table, graph = maps.load(task)
     model, _ = build_model(data=table, graph=graph, **maps.model(task))
     solver = choose_solver(model)
-    print(f"{task.map}, {solver.name} solver, JAX {jax.__version__}\n")
+    print(f"{task.map}, {solver.name} solver, JAX {jax.__version__}")
+    print(f"A batch allows {working_bytes(model, solver) / 1e9:.3f} GB for each point or chain.\n")
     print("| program | card | launches | host waits | device memory, GB | compilation, CPU s |\n" + "|---" * 6 + "|")
     for name in programs:
         if name in ROUTINES and not hasattr(solver, "plan"):

@@ -264,7 +264,7 @@ def _finish(posterior: Posterior, options: Options, started: float) -> Posterior
     }
     for warning in posterior.warnings:
         warnings.warn(warning, FitWarning, stacklevel=3)
-    return dataclasses.replace(posterior, details=details | posterior.details)
+    return dataclasses.replace(posterior, details=details | posterior.details, device=options.devices[0])
 
 
 def _whole_number(name: str, value: Any, smallest: int) -> int:

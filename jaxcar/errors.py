@@ -113,6 +113,10 @@ class FitWarning(UserWarning):
     """A result was computed, but should not be trusted as it stands."""
 
 
+class DeviceMemoryError(MemoryError):
+    """XLA could not allocate. Unlike Python's own error, this has a message for users."""
+
+
 def message_of(error: BaseException | str) -> str:
     """The message of an error or a warning, with its parts."""
     text = error.args[0] if isinstance(error, BaseException) and len(error.args) == 1 else error

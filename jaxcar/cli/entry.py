@@ -11,7 +11,7 @@ from contextlib import contextmanager
 
 from jaxcar.cli import messages
 from jaxcar.cli.arguments import parse_arguments
-from jaxcar.errors import FitWarning, InputError
+from jaxcar.errors import DeviceMemoryError, FitWarning, InputError
 
 BAD_INPUT = 2
 
@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as stop:
             messages.tell(" ".join(["interrupted.", *getattr(stop, "__notes__", [])]))
             return 128 + (received[0] if received else signal.SIGINT)
-        except (InputError, OSError) as error:
+        except (InputError, OSError, DeviceMemoryError) as error:
             messages.tell(" ".join([f"error: {messages.render(error)}", *getattr(error, "__notes__", [])]))
             return BAD_INPUT if isinstance(error, InputError) else 1
         except MemoryError:

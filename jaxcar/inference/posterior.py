@@ -16,6 +16,8 @@ from jaxcar.errors import InputError
 from jaxcar.inference.marginals import Marginals
 
 if TYPE_CHECKING:
+    import jax
+
     from jaxcar.inference.laplace.deferred import Laplace
 
 SCALARS = ("coefficients", "hyperparameters")
@@ -71,13 +73,15 @@ class Posterior:
     """What stays of it in a file: the scores of single rows."""
     derived: dict[str, np.ndarray] = field(default_factory=dict)
     """What was worked out from a user's own likelihood, which a file cannot hold."""
+    device: "jax.Device | None" = None
+    """Where the fit ran, and so where later work runs. A fit that was saved or pickled uses JAX's default."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A model that holds a local function cannot be pickled, so its draws go in its place."""
         if _can_pickle((self.laplace, self.draws)):
-            return vars(self)
+            return vars(self) | {"device": None}
         draws = self.draws() if callable(self.draws) else self.draws
-        return vars(self) | {"draws": draws, "laplace": None, "left_out": self.row_scores()}
+        return vars(self) | {"draws": draws, "laplace": None, "device": None, "left_out": self.row_scores()}
 
     def row_scores(self) -> LeftOut | None:
         """None without a Laplace approximation, as when NUTS ran on a model that is too large for one."""

@@ -24,7 +24,8 @@ def named_draws(parts: Parts, name: str) -> np.ndarray:
             return parts.posterior.derived["fitted"].copy()
         if parts.family.proportional:
             return parts.family.inverse_link(eta) * np.asarray(parts.family.size())
-        return parts.family.mean(eta, parts.family_parameters(kept_hyperparameters(parts)))
+        with parts.on_device():
+            return parts.family.mean(eta, parts.family_parameters(kept_hyperparameters(parts)))
 
     stem = str(name).removesuffix(".total")
     if parts.matching_terms(stem):
@@ -51,6 +52,7 @@ def generator_for(seed: int) -> np.random.Generator:
 def posterior_predictive(parts: Parts, seed: int) -> np.ndarray:
     generator, eta = generator_for(seed), parts.draws.values["eta"]
     responses = np.empty(eta.shape)
-    for chain, hyperparameters in enumerate(kept_hyperparameters(parts)):
-        responses[chain] = parts.family.sample(generator, eta[chain], parts.family_parameters(hyperparameters))
+    with parts.on_device():
+        for chain, hyperparameters in enumerate(kept_hyperparameters(parts)):
+            responses[chain] = parts.family.sample(generator, eta[chain], parts.family_parameters(hyperparameters))
     return responses

@@ -21,7 +21,7 @@ def log_likelihood(parts: Parts, eta: np.ndarray, hyperparameters: np.ndarray) -
     """From shapes (k, rows) and (k, h), shape (k, observed rows)."""
     observed = np.flatnonzero(np.asarray(parts.family.observed))
     result = np.empty((len(eta), len(observed)))
-    with jax.enable_x64(True):
+    with parts.on_device():
         for start in range(0, len(eta), _BLOCK):
             # Blocks of one length need one program.
             block = np.arange(start, start + _BLOCK).clip(max=len(eta) - 1)

@@ -1,6 +1,7 @@
 """What a fit is made of, and the lookups that every result needs."""
 
 import re
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,6 +13,8 @@ from jaxcar.errors import InputError, Option, first_few
 from jaxcar.inference.posterior import Draws, Posterior
 from jaxcar.model.description import Description, TermDescription
 from jaxcar.model.families import Family
+from jaxcar.runtime.backend import default_device
+from jaxcar.runtime.workers import float64_on
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
@@ -52,6 +55,10 @@ class Parts:
                 "it with its draws. DIC and WAIC need none: criteria(loo=False)."
             )
         return draws if isinstance(draws, Draws) else draws()
+
+    def on_device(self) -> AbstractContextManager[None]:
+        """The settings that the fit ran under, for whatever may call JAX. A user's own likelihood always does."""
+        return float64_on(self.posterior.device or default_device())
 
     def parameter_draws(self) -> np.ndarray:
         """Shape (chain, draw, parameter)."""

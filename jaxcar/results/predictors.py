@@ -99,7 +99,9 @@ class NewRows(Predictor):
                 effect = (values + shift).reshape(len(values), -1, term.covariates.shape[1])
                 # Streams of their own keep these independent of the fit's draws, and of each other.
                 seed = np.random.SeedSequence(int(self.parts.posterior.details.get("seed", 0)), spawn_key=(7, position))
-                new = term.draw_new(effect, hyperparameters, int(seed.generate_state(1)[0])).reshape(len(values), -1)
+                with self.parts.on_device():
+                    new = term.draw_new(effect, hyperparameters, int(seed.generate_state(1)[0]))
+                new = new.reshape(len(values), -1)
                 blocks.append((design[:, len(shift) :], new, np.zeros(new.shape[1])))
         return blocks
 

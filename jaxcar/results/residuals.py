@@ -29,4 +29,5 @@ def variances(parts: Parts, fitted: pd.DataFrame) -> np.ndarray:
         return parts.posterior.derived["variance"]
     eta = parts.family.link(fitted["risk_mean"].to_numpy())
     eta = np.where(np.isfinite(eta), eta, fitted["eta_mean"])
-    return parts.family.variance(eta, parts.family_parameters(parts.typical_hyperparameters()))
+    with parts.on_device():
+        return parts.family.variance(eta, parts.family_parameters(parts.typical_hyperparameters()))

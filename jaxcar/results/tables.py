@@ -92,7 +92,8 @@ def mean_response(parts: Parts, family: Family) -> np.ndarray:
         return parts.posterior.derived.get("fitted_mean", np.full(len(parts.description.index), np.nan))
     total, hyperparameters = np.zeros(len(parts.description.index)), parts.posterior.eta_hyperparameters
     for weights, eta, sources in parts.posterior.marginals["eta"].scenarios():
-        total += weights @ family.mean(eta, parts.family_parameters(hyperparameters[sources]))
+        with parts.on_device():
+            total += weights @ family.mean(eta, parts.family_parameters(hyperparameters[sources]))
     return total
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from jaxcar.errors import InputError, Option
+from jaxcar.errors import DeviceMemoryError, InputError, Option
 from jaxcar.runtime.backend import default_device
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -50,9 +50,10 @@ def explain_out_of_memory(device: jax.Device) -> Iterator[None]:
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
             raise
-        raise MemoryError(
+        smaller_batches = " A lower JAXCAR_MEMORY_GB makes the batches smaller." * (device.platform != "cpu")
+        raise DeviceMemoryError(
             f"The {device.platform.upper()} ran out of memory. Close what else uses it, or use fewer chains or a "
-            "smaller model." + _use_the_host(device)
+            "smaller model." + smaller_batches + _use_the_host(device)
         ) from error
 
 

@@ -63,6 +63,11 @@ def _add(work: Work, array: Array, chunk: Array, values: Array) -> Array:
     return array.at[chunk].add(values, mode="drop", wrap_negative_indices=False)
 
 
+def _set_window(work: Work, tiles: Array, start: Array, values: Array) -> Array:
+    # Under `vmap`, writing a slice costs a GPU more kernels, which check its bounds.
+    return put(tiles, start + jnp.arange(len(values)), values) if work.batched else set_window(tiles, start, values)
+
+
 def _coupling(work: Work, tiles: Array, chunk: Array) -> tuple[Array, Array, Array, Array]:
     """A chunk of tiles off the diagonal: where it is stored, the tiles, their rows and their columns."""
     length = work.couplings.shape[2]
@@ -79,7 +84,7 @@ def _eliminate(work: Work, tiles: Array, signs: Array) -> Array:
 
     def scale(chunk: Array, tiles: Array) -> Array:
         start, block, row, _ = _coupling(work, tiles, chunk)
-        return set_window(tiles, start, product(take(tiles, row), block))
+        return _set_window(work, tiles, start, product(take(tiles, row), block))
 
     def update(chunk: Array, tiles: Array) -> Array:
         target, left, right, row = entry(work.updates, chunk)
@@ -88,7 +93,7 @@ def _eliminate(work: Work, tiles: Array, signs: Array) -> Array:
 
     def finish(chunk: Array, tiles: Array) -> Array:
         start, block, row, _ = _coupling(work, tiles, chunk)
-        return set_window(tiles, start, product((-take(signs, row)[:, :, None] * take(tiles, row)).mT, block))
+        return _set_window(work, tiles, start, product((-take(signs, row)[:, :, None] * take(tiles, row)).mT, block))
 
     def stage(index: Array, tiles: Array) -> Array:
         for kind, step in ((_PIVOTS, pivot), (_COUPLINGS, scale), (_UPDATES, update), (_COUPLINGS, finish)):

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
@@ -104,7 +105,8 @@ def inverse_root(tiles: Array, signs: Array) -> Array:
     rows = jnp.concatenate([tiles, jnp.broadcast_to(jnp.eye(width, dtype=tiles.dtype), tiles.shape)], 2)
     if len(tiles) > 1:
         for first in range(0, width, _PIVOTS_IN_KERNEL):
-            rows = lax.optimization_barrier(_eliminate_several(rows, range(first, first + _PIVOTS_IN_KERNEL)))
+            rows = _eliminate_several(lax.optimization_barrier(rows), range(first, first + _PIVOTS_IN_KERNEL))
+        rows = lax.optimization_barrier(rows)
         return rows[:, :, width:] / jnp.sqrt(signs * jnp.diagonal(rows, axis1=1, axis2=2))[:, :, None]
 
     def eliminate(k: Array, rows: Array) -> Array:
@@ -126,7 +128,7 @@ def _eliminate_several(rows: Array, pivots: range) -> Array:
     corner = {(k, j): rows[:, k, j, None, None] for k in pivots for j in range(k, pivots.stop)}
     for k in pivots:
         # Without the mask, XLA would give each division a small kernel of its own.
-        live = (jnp.arange(width)[:, None] > k) & (jnp.arange(2 * width) >= k)
+        live = (np.arange(width)[:, None] > k) & (np.arange(2 * width) >= k)
         reciprocal = live / jnp.where(live, corner[k, k], 1)
         rows -= down[k] * reciprocal * across[k]
         for j in range(k + 1, pivots.stop):

@@ -119,8 +119,11 @@ def lose_a_process(folder, address, process, victim, fate):
 
 
 def fit_on_every_device(folder):
-    from jaxcar.inference.laplace import points
+    from jaxcar.inference.laplace import draws, leave_out, points
     from jaxcar.inference.nuts import chains
+    from jaxcar.model import recipe
+    from jaxcar.results import likelihood
+    from jaxcar.runtime.backend import default_device
     from tests.devices import tiny
 
     def holder(tree):
@@ -133,8 +136,27 @@ def fit_on_every_device(folder):
     note(folder, laplace=tiny.numbers(laplace), nuts=tiny.numbers(nuts), device=nuts.details["device"])
     note(folder, with_points=set(with_points), with_chains=set(with_chains) - {None})
     with_points.clear()
-    tiny.fit(device="cpu:1")
+    chosen = tiny.fit(device="cpu:1")
     note(folder, chosen=set(with_points))
+
+    def here(*_):
+        return default_device().id
+
+    rows = tiny.table().assign(year=[1, 2, 3] * 4)
+    timed = tiny.fit(rows, "y ~ rw1(year)", device="cpu:1")
+    later = {
+        "cross-validation": (leave_out, "score", chosen.cross_validate),
+        "criteria": (likelihood, "_evaluate", chosen.criteria),
+        "residuals": (type(chosen._parts.family), "variance", chosen.residuals),
+        "predictions": (recipe, "draw_new_levels", lambda: timed.predict(rows.assign(year=5))),
+        "draws": (draws, "draw", lambda: tiny.fit(device="cpu:1").draws("eta")),
+    }
+    seen = {}
+    for name, (owner, function, call) in later.items():
+        devices = watch(owner, function, here)
+        call()
+        seen[name] = set(devices)
+    note(folder, later=seen)
 
 
 def fit_without_unstable_options(folder):

@@ -1,10 +1,14 @@
+import re
 from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 from jaxcar import InputError
+from jaxcar.cli import main
+from jaxcar.inference.laplace import points
 from jaxcar.inference.nuts import chains
 from jaxcar.runtime import memory
 from jaxcar.runtime.workers import Workers
@@ -38,6 +42,8 @@ def test_every_device_gets_work_and_the_result_is_the_same(tmp_path, start, lapl
     assert noted(tmp_path, "device") == "2 x cpu"
     assert noted(tmp_path, "with_points") == noted(tmp_path, "with_chains") == {0, 1}
     assert noted(tmp_path, "chosen") == {1}
+    later = "criteria", "residuals", "predictions", "cross-validation", "draws"
+    assert noted(tmp_path, "later") == {name: {1} for name in later}
     np.testing.assert_array_equal(noted(tmp_path, "laplace"), tiny.numbers(laplace_fit))
     np.testing.assert_array_equal(noted(tmp_path, "nuts"), tiny.numbers(nuts_fit))
 
@@ -54,6 +60,10 @@ def test_laplace_agrees_under_the_accelerator_layout(laplace_fit, accelerator):
     result = tiny.fit(device=accelerator)
     assert result.details["device"].startswith(accelerator[:3])
     np.testing.assert_allclose(tiny.numbers(result), tiny.numbers(laplace_fit), rtol=1e-6, atol=1e-8)
+    for key in ("points", "factorisations"):
+        assert result.details[key] == laplace_fit.details[key]
+    found, expected = (each.cross_validate("neighbours") for each in (result, laplace_fit))
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -79,6 +89,20 @@ def test_nuts_on_every_gpu(nuts_fit, options):
 def test_running_out_of_memory_is_explained():
     with pytest.raises(MemoryError, match="The CPU ran out of memory"):
         Workers((), jax.local_devices(backend="cpu")).run(lambda _: jax.numpy.zeros(2**56).block_until_ready())
+
+
+def test_a_full_card_is_explained_in_python_and_on_the_command_line(monkeypatch, tmp_path, capsys):
+    def exhausted(*_):
+        with memory.explain_out_of_memory(SimpleNamespace(platform="gpu")):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9GiB.")
+
+    monkeypatch.setattr(points, "step", exhausted)
+    with pytest.raises(MemoryError, match=r"The GPU ran out of memory.*JAXCAR_MEMORY_GB.*device='cpu'"):
+        tiny.fit(device="cpu")
+    tiny.table().to_csv(table := tmp_path / "cases.csv", index=False)
+    model = "--formula", "y ~ iid(id)", "--family", "poisson", "--exposure", "E", "--device", "cpu"
+    assert main(["fit", str(table), *model, "--out", str(tmp_path / "out")]) == 1
+    assert re.search(r"error: The GPU ran out of memory.*--device 'cpu'", capsys.readouterr().err, re.DOTALL)
 
 
 def test_a_limit_counts_the_memory_of_the_device(monkeypatch):

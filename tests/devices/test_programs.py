@@ -8,7 +8,7 @@ import pytest
 
 from jaxcar import sparse
 from jaxcar.inference.laplace.draws import draw
-from jaxcar.inference.laplace.step import step
+from jaxcar.inference.laplace.points import start_batch, step_batch
 from jaxcar.inference.nuts import interpolated
 from jaxcar.inference.nuts.plain import plain_sampler
 from jaxcar.inference.nuts.preconditioned import preconditioned_sampler
@@ -16,8 +16,6 @@ from jaxcar.inference.nuts.preconditioner import Preconditioner
 from jaxcar.inference.nuts.sampler import Schedule, advance_chains
 from jaxcar.inference.nuts.target import Target
 from jaxcar.inference.sites import initial_sites
-from jaxcar.inference.solvers import choose_solver
-from jaxcar.model.build import build_model
 from jaxcar.sparse.padding import pad_matrix
 from tests.devices import tiny
 from tests.lowering import assert_lowers_for_cuda
@@ -51,9 +49,7 @@ def blank_arguments(plan):
 
 @pytest.fixture
 def problem(accelerator):
-    options = dict.fromkeys(["trials", "censored_below", "priors"])
-    model, _ = build_model(tiny.FORMULA, tiny.table(), tiny.graph(), family="poisson", exposure="E", **options)
-    return model, choose_solver(model)
+    return tiny.problem()
 
 
 @pytest.mark.parametrize("name", ROUTINES)
@@ -63,7 +59,7 @@ def test_the_cholesky_routines_lower_for_cuda(accelerator, name):
 
 def test_the_laplace_step_and_draws_lower_for_cuda(problem):
     at = *problem, np.zeros(1), initial_sites(problem[0].family)
-    assert_lowers_for_cuda(step, *at, np.float64(0.01), problem[1].workspace())
+    assert_lowers_for_cuda(step_batch, *problem, np.zeros((4, 1)), start_batch([at[3]] * 4), np.float64(0.01), at[3])
     assert_lowers_for_cuda(draw, *at, np.zeros((16, problem[1].noise_size)))
 
 

@@ -7,6 +7,8 @@ import pandas as pd
 import scipy.sparse as sp
 
 import jaxcar as jc
+from jaxcar.inference.solvers import choose_solver
+from jaxcar.model.build import build_model
 
 FORMULA = "y ~ icar(id)"
 NUTS = {"method": "nuts", "warmup": 100, "draws": 800}
@@ -28,11 +30,17 @@ def table():
     return pd.DataFrame({"id": range(12), "y": [9, 14, 11, 17, 22, 15, 26, 19, 31, 28, 24, 40], "E": 20.0})
 
 
-def fit(data=None, **options):
+def problem():
+    options = dict.fromkeys(["trials", "censored_below", "priors"])
+    model, _ = build_model(FORMULA, table(), graph(), family="poisson", exposure="E", **options)
+    return model, choose_solver(model)
+
+
+def fit(data=None, formula=FORMULA, **options):
     options = {"family": "poisson", "exposure": "E", "progress": False} | options
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The chains disagree|The effective sample|There were", jc.FitWarning)
-        return jc.fit(FORMULA, table() if data is None else data, graph(), **options)
+        return jc.fit(formula, table() if data is None else data, graph() if "(id)" in formula else None, **options)
 
 
 def numbers(result):

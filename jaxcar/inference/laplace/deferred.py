@@ -20,7 +20,7 @@ from jaxcar.inference.solvers import choose_solver
 from jaxcar.inference.solvers.padding import pad
 from jaxcar.model.latent import LatentModel
 from jaxcar.runtime.devices import choose_devices
-from jaxcar.runtime.workers import Workers
+from jaxcar.runtime.workers import Workers, float64_on
 
 
 class Laplace:
@@ -29,9 +29,13 @@ class Laplace:
     def __init__(self, model: LatentModel, options: Options) -> None:
         self.model, self.options = model, options
 
+    @property
+    def _devices(self) -> tuple[jax.Device, ...]:
+        return self.options.devices or choose_devices(None)
+
     @cached_property
     def problem(self) -> Problem:
-        with jax.enable_x64(True):
+        with float64_on(self._devices[0]):
             problem = pad(self.model, choose_solver(self.model, self.options.solver))
         # Points that were pickled on a CPU have its padding, which an accelerator lacks.
         if "approximation" in vars(self) and self.approximation.mode.point.sites.shape[1] != problem[0].rows:
@@ -41,11 +45,11 @@ class Laplace:
 
     @cached_property
     def workers(self) -> Workers[Problem]:
-        return Workers(self.problem, self.options.devices or choose_devices(None))
+        return Workers(self.problem, self._devices)
 
     @cached_property
     def approximation(self) -> Approximation:
-        with jax.enable_x64(True):
+        with float64_on(self._devices[0]):
             return approximate(self.problem, self.workers, self.options.progress)
 
     @cached_property
@@ -71,18 +75,20 @@ class Laplace:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        with jax.enable_x64(True):
+        with float64_on(self._devices[0]):
             return laplace_warnings(self.problem[0], self.approximation)
 
     @cached_property
     def left_out(self) -> LeftOut:
         """Each row on its own."""
-        scores = leave_out_rows(self.problem, self.workers, self.approximation.integral)
+        with float64_on(self._devices[0]):
+            scores = leave_out_rows(self.problem, self.workers, self.approximation.integral)
         return dataclasses.replace(scores, warnings=self.warnings)
 
     def leave_out(self, folds: Sequence[Fold], pooled: bool) -> LeftOut:
         integral, progress = self.approximation.integral, self.options.progress
-        scores = leave_out_folds(self.problem, self.workers, integral, folds, pooled, progress)
+        with float64_on(self._devices[0]):
+            scores = leave_out_folds(self.problem, self.workers, integral, folds, pooled, progress)
         return dataclasses.replace(scores, warnings=self.warnings)
 
     def __getstate__(self) -> dict[str, Any]:

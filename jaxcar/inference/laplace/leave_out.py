@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from jaxcar.inference.laplace.integral import Integral, weighted_moments
-from jaxcar.inference.laplace.points import Point, Problem, settle
+from jaxcar.inference.laplace.points import Point, Problem, settle_each
 from jaxcar.inference.laplace.predictive import Cavity, pit_range, score
 from jaxcar.inference.mixture import cluster
 from jaxcar.inference.posterior import LeftOut
@@ -122,10 +122,9 @@ def _settle_without(
         fold = folds[position]
         kept = np.isin(np.arange(model.rows), fold.removed, invert=True)
         blanked = dataclasses.replace(shared[0], family=jax.device_put(model.family.without(~kept))), shared[1]
-        workspace, tolerance = shared[1].workspace(), _TOLERANCE * max(len(fold.removed) / 10, 1)
-        for k, point in enumerate(points):
-            sites = point.sites * np.stack([np.ones(model.rows), kept, kept])
-            found, workspace = settle(blanked, point.theta, sites, tolerance, workspace)
+        mask, tolerance = np.stack([np.ones(model.rows), kept, kept]), _TOLERANCE * max(len(fold.removed) / 10, 1)
+        again = settle_each(blanked, [point.theta for point in points], lambda k: points[k].sites * mask, tolerance)
+        for k, (point, found) in enumerate(zip(points, again, strict=True)):
             rest.settled[k, fold.scored] = found.settled and np.isfinite(found.log_density)
             rest.sd_errors[k, fold.scored] = found.errors[0]
             rest.cumulants[k][:, fold.scored] = found.cumulants["eta"][:, fold.scored]
