@@ -6,7 +6,7 @@ import pytest
 
 from jaxcar import FitWarning, InputError
 from jaxcar.inference import storage
-from jaxcar.inference.nuts import blocks, checkpoint, posterior
+from jaxcar.inference.nuts import blocks, checkpoint, preparation
 from jaxcar.inference.nuts.chains import Chains
 from tests.devices import tiny
 from tests.devices.scenes import noted
@@ -61,7 +61,7 @@ def test_ctrl_c_keeps_the_draws_made_so_far(nuts_fit):
 
 
 def test_resuming_gives_the_same_draws(nuts_fit, path, starts, monkeypatch):
-    monkeypatch.setattr(posterior, "approximate", None)  # the checkpoint holds the preconditioner too
+    monkeypatch.setattr(preparation, "approximate", None)  # the checkpoint holds the preconditioner too
     np.testing.assert_array_equal(tiny.numbers(fit(checkpoint=path)), tiny.numbers(nuts_fit))
     assert starts[0] >= 300
     starts.clear()
@@ -144,7 +144,7 @@ def test_a_damaged_file_is_an_error_and_is_left_alone(path):
 
 @pytest.mark.parametrize(("name", "words"), [("absent/run.npz", "folder that exists"), (".", "is a folder")])
 def test_a_bad_path_fails_before_any_work(tmp_path, monkeypatch, name, words):
-    monkeypatch.setattr(posterior, "approximate", None)
+    monkeypatch.setattr(preparation, "approximate", None)
     with pytest.raises(InputError, match=words):
         fit(checkpoint=tmp_path / name)
 
