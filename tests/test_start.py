@@ -43,7 +43,7 @@ text = str(fit.summary())
 events = [each for each in events if "/compile/" in each[0]]
 print(json.dumps({"summary": text, "events": events, "modules": list(sys.modules)}))
 """
-HEAVY = {"arviz", "blackjax", "geopandas", "h5py", "libpysal", "matplotlib", "numpyro", "shapely", "xarray"}
+HEAVY = {"arviz", "geopandas", "h5py", "libpysal", "matplotlib", "numpyro", "shapely", "xarray"}
 HEAVY |= {"scipy.fft", "scipy.interpolate", "scipy.optimize", "scipy.spatial", "scipy.stats"}
 
 

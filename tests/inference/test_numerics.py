@@ -1,6 +1,5 @@
 """The engines' small parts, against SciPy, ArviZ and closed forms."""
 
-
 import arviz
 import numpy as np
 import pytest

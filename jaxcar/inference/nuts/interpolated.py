@@ -117,7 +117,9 @@ def take_snapshot(target: InterpolatedTarget, theta: Array, noise: Array) -> tup
     model, solver, plan = target.model, target.solver, target.solver.plan
     setting, linear, site, _ = target.gaussian_model(theta)
     factor = solver.factor(model, setting, site.weight)
-    mean = solver.solve_nodes(factor, site.slope_at(linear.offset), linear.prior_precision @ linear.prior_mean)
+    mean = solver.solve_nodes(
+        factor, site.slope_at(linear.offset), jnp.matmul(linear.prior_precision, linear.prior_mean)
+    )
     true = Snapshot(mean, Triangular.of(factor.cholesky, target.frame))
     both = jax.tree.map(lambda *pair: jnp.stack(pair), true, target.snapshot_at(theta))
     error = jnp.subtract(*lax.map(lambda each: each.mean + each.root(plan, target.frame, noise)[0], both))
@@ -151,7 +153,7 @@ def _design(target: InterpolatedTarget, generator: np.random.Generator) -> tuple
     preconditioner, proposal = target.preconditioner, target.preconditioner.proposal
     components = generator.choice(len(proposal.weights), 2000, p=proposal.weights)
     normals = generator.standard_normal((2000, len(preconditioner.centre), 1))
-    draws = proposal.means[components] + (proposal.roots[components] @ normals)[..., 0]
+    draws = np.asarray(proposal.means[components] + (proposal.roots[components] @ normals)[..., 0])
     draws = draws[components < len(proposal.weights) - 1]  # the widest component only guards against surprises
     log_densities = proposal.log_density(draws)
     order = np.argsort(-log_densities)

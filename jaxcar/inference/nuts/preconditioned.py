@@ -54,9 +54,9 @@ def preconditioned_sampler(target: Target) -> Sampler:
         theta = proposal.means[component] + proposal.roots[component] @ normal
         centre, reach = preconditioner.centre, 2 * preconditioner.scales
         theta = np.clip(np.asarray(theta), centre - reach, centre + reach)
-        log_step = np.log(np.float64(0.5))
+        log_step, zero = np.log(np.array([0.5, 1.0]))
         noise = generator.standard_normal(target.solver.noise_size) / 2
-        return State(theta, noise, StepSize(log_step, log_step, np.float64(0)), log_step)
+        return State(theta, noise, StepSize(log_step, log_step, zero), log_step)
 
     return Sampler(target, start, jax.tree_util.Partial(advance))
 
