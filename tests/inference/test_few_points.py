@@ -110,7 +110,7 @@ def test_a_real_fit_agrees_with_the_full_grid(shared_data, monkeypatch):
         return jc.fit("obs ~ bym2(id)", areas, graph, family="poisson", exposure="exp", progress=False)
 
     few = fit()
-    monkeypatch.setattr(approximate, "_is_costly", lambda _: False)
+    monkeypatch.setattr(approximate, "_PLENTY_OF_POINTS", 0)
     grid = fit()
     assert (grid.details["design"], few.details["design"]) == ("grid", "surrogate")
     assert few.details["factorisations"] <= 20

@@ -11,7 +11,7 @@ from jaxcar.inference.laplace.importance import integrate_by_sampling
 from jaxcar.inference.laplace.integral import Integral, WeightedSample
 from jaxcar.inference.laplace.mode import Mode, find_mode
 from jaxcar.inference.laplace.points import Evaluator, Point, Problem
-from jaxcar.inference.laplace.search import approach_mode
+from jaxcar.inference.laplace.search import LOOSE_TOLERANCE, approach_mode
 from jaxcar.inference.laplace.sequential import integrate_surrogate
 from jaxcar.inference.sites import initial_sites
 from jaxcar.inference.storage import values_per_draw
@@ -30,10 +30,12 @@ _SURROGATE_DIMENSIONS = 24
 _SOLVER_SD_ERROR, _SOLVER_SHIFT = 0.03, 0.25
 _AFFORDABLE_WORK = 1.2e7
 """A few seconds' worth. Costs are judged from sizes alone, so that neither machine nor labels matter."""
-_POINTS_WANTED = 0, 1500, 3000, 3000, 3000, 4000
-"""For each number of hyperparameters up to five or more. With fewer affordable, the surrogate repays its own cost."""
-_POINTS_ANYWAY = 0, 0, 0, 16, 40, 100
-"""The surrogate's test of itself is less searching in more dimensions, so it takes these if they are cheap."""
+_POINTS_WANTED = 0, 100, 400, 700, 1600, 4000
+"""By a grid or importance sampling, for each number of hyperparameters up to five or more."""
+_PLENTY_OF_POINTS = 3000
+"""Where more are affordable, the surrogate would save no time."""
+_TIGHT = 0.15
+"""With a smaller `_spread`, a dozen points give the rows' 95% limits to about 0.01 sd."""
 _INSEPARABLE = "The weights of the rows are too far from separable, as when many large counts are missing: "
 SOLVER_FAILED = _INSEPARABLE + "the solver's iterations may not have converged. Use " + Option("solver", "direct") + "."
 
@@ -111,15 +113,19 @@ def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> 
     with progress_bar(progress, "Laplace", "points") as bar:
         evaluate, sites = Evaluator(workers, bar.update), initial_sites(model.family)
 
+        tolerance = LOOSE_TOLERANCE if costly else _TOLERANCE
+
         def by_surrogate(mode: Mode, known: list[Point], points: int) -> Approximation:
             evaluate.breakdowns = 0
-            integral, sample, error = integrate_surrogate(evaluate, mode, known, points)
+            integral, sample, error = integrate_surrogate(evaluate, mode, known, points, tolerance)
             return Approximation(mode, integral, sample, "surrogate", evaluate.steps, evaluate.breakdowns, error)
 
-        if costly:
-            anyway = min(budget // 20, _POINTS_ANYWAY[min(count, 5)])
-            result = by_surrogate(*approach_mode(evaluate, count, sites), anyway)
-            if not result.warnings or budget < 50 * count or result.solver_warnings:
+        if costly or (count and _suits_surrogate(model) and budget < _PLENTY_OF_POINTS):
+            # A costly fit has no other design to fall back on, so it takes more points while they are cheap.
+            anyway = budget // 20 if costly else 3 * count
+            result = by_surrogate(*approach_mode(evaluate, count, sites, tolerance), anyway)
+            enough = not result.warnings and (costly or _spread(model, result.integral) < _TIGHT)
+            if enough or budget < 50 * count or result.solver_warnings:
                 return result
         mode = find_mode(evaluate, count, sites)
         if count and _suits_surrogate(model) and not _is_accurate(mode):  # more points would not mend the solver
@@ -130,8 +136,14 @@ def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> 
 
 
 def _is_costly(problem: Problem) -> bool:
-    """Whether the many points of a grid or of importance sampling would take longer than the surrogate."""
+    """Whether a grid or importance sampling would need more points than there is time for."""
     return _suits_surrogate(problem[0]) and _affordable_points(problem) < _POINTS_WANTED[min(dimension(problem[0]), 5)]
+
+
+def _spread(model: LatentModel, integral: Integral) -> float:
+    """How much the variance of eta depends on theta: the sd of its log, in the average row."""
+    logs = np.log([point.cumulants["eta"][1] for point in integral.points])[:, np.asarray(model.family.observed)]
+    return float(np.sqrt(integral.weights @ (logs - integral.weights @ logs) ** 2).mean())
 
 
 def _suits_surrogate(model: LatentModel) -> bool:

@@ -6,8 +6,8 @@ from jaxcar.inference.laplace.mode import Mode, covariance_root, first_point
 from jaxcar.inference.laplace.optimise import maximise_in_box
 from jaxcar.inference.laplace.points import Evaluator, Point
 
-_TOLERANCE = 0.1
-"""Of the sites near the mode."""
+LOOSE_TOLERANCE = 0.1
+"""Of the sites near the mode, where each step is dear."""
 _MAX_ITERATIONS = 60
 _MAX_RESTARTS = 6
 _CLOSE_ENOUGH = 0.3
@@ -15,15 +15,17 @@ _CLOSE_ENOUGH = 0.3
 _LONGEST_STEP = 1.2
 
 
-def approach_mode(evaluate: Evaluator, dimension: int, sites: np.ndarray) -> tuple[Mode, list[Point]]:
+def approach_mode(
+    evaluate: Evaluator, dimension: int, sites: np.ndarray, tolerance: float = LOOSE_TOLERANCE
+) -> tuple[Mode, list[Point]]:
     """Also returns the points that are near enough to tell of the posterior's shape."""
     point = first_point(evaluate, dimension, sites, 1 + sites.shape[1] / 100)
     # Far from the mode a log density is about exponential in theta, so that its curvature is about its slope.
     precision, known = np.diag(1 + 1.2 * np.abs(point.gradient)), [point]
     for _ in range(_MAX_RESTARTS):
-        point, precision = _quasi_newton(evaluate, point, precision, known)
+        point, precision = _quasi_newton(evaluate, point, precision, known, tolerance)
         guess = covariance_root(np.linalg.inv(precision))
-        mode = _forward_differences(evaluate, point, guess, known)
+        mode = _forward_differences(evaluate, point, guess, known, tolerance)
         scales = np.linalg.svd(np.linalg.solve(guess, mode.root), compute_uv=False)
         if mode.found and 1 / 5 < scales.min() <= scales.max() < 5:
             break
@@ -32,7 +34,7 @@ def approach_mode(evaluate: Evaluator, dimension: int, sites: np.ndarray) -> tup
 
 
 def evaluate_among(
-    evaluate: Evaluator, thetas: np.ndarray, known: list[Point], precision: np.ndarray, tolerance: float = _TOLERANCE
+    evaluate: Evaluator, thetas: np.ndarray, known: list[Point], precision: np.ndarray, tolerance: float
 ) -> list[Point]:
     """Evaluate from sites that the known points suggest. `precision` is about that of theta."""
     return evaluate(thetas, lambda k: _interpolate_sites(known, thetas[k], precision), tolerance)
@@ -51,7 +53,7 @@ def _interpolate_sites(known: list[Point], theta: np.ndarray, precision: np.ndar
 
 
 def _quasi_newton(
-    evaluate: Evaluator, point: Point, precision: np.ndarray, known: list[Point]
+    evaluate: Evaluator, point: Point, precision: np.ndarray, known: list[Point], finest: float
 ) -> tuple[Point, np.ndarray]:
     """BFGS in a box-shaped trust region, so that a flat coordinate does not hold the others back."""
     radius = 1.0
@@ -59,13 +61,13 @@ def _quasi_newton(
         move = maximise_in_box(precision, point.gradient, -radius, radius)
         if (gain := move @ (point.gradient - precision @ move / 2)) < _CLOSE_ENOUGH:
             break
-        theta, tolerance = point.theta + move, max(gain / 5, _TOLERANCE)
+        theta, tolerance = point.theta + move, max(gain / 5, finest)
         (trial,) = evaluate_among(evaluate, theta[None], known, precision, tolerance)
         if np.isfinite(trial.log_density):
             precision = _update(precision, move, point.gradient - trial.gradient)
             _remember(known, [trial])
         rise = trial.log_density - point.log_density
-        if rise > 0 or (rise > -tolerance and (point.gradient + trial.gradient) @ move > 0):
+        if rise > 0 or (rise > -max(tolerance, LOOSE_TOLERANCE) and (point.gradient + trial.gradient) @ move > 0):
             point, radius = trial, min(2 * radius, _LONGEST_STEP)
         else:
             radius = np.abs(move).max() / 2
@@ -88,11 +90,13 @@ def _remember(known: list[Point], new: list[Point]) -> None:
     known[:-4] = [point for point in known[:-4] if point.log_density > floor]
 
 
-def _forward_differences(evaluate: Evaluator, point: Point, root: np.ndarray, known: list[Point]) -> Mode:
+def _forward_differences(
+    evaluate: Evaluator, point: Point, root: np.ndarray, known: list[Point], tolerance: float
+) -> Mode:
     """The curvature, from the gradient one sd away along each axis. Each goes uphill, where the mass is."""
     for _ in range(4):
         moves = root * np.where(point.gradient @ root < 0, -1, 1)
-        points = evaluate_among(evaluate, point.theta + moves.T, known, np.linalg.inv(root @ root.T))
+        points = evaluate_among(evaluate, point.theta + moves.T, known, np.linalg.inv(root @ root.T), tolerance)
         if all(np.isfinite(each.log_density) for each in points):
             break
         root = root / 4

@@ -16,7 +16,7 @@ from jaxcar.inference.laplace.integral import Integral, WeightedSample, even_seq
 from jaxcar.inference.laplace.mode import Mode
 from jaxcar.inference.laplace.points import Evaluator, Point
 from jaxcar.inference.laplace.quadrature import share_out
-from jaxcar.inference.laplace.search import evaluate_among
+from jaxcar.inference.laplace.search import LOOSE_TOLERANCE, evaluate_among
 from jaxcar.inference.laplace.surrogate import VALUE_ERROR, Surrogate, Trend
 
 _ACCURACY = 0.07
@@ -50,7 +50,7 @@ class _Estimate:
 
 
 def integrate_surrogate(
-    evaluate: Evaluator, mode: Mode, known: list[Point], budget: int = 0
+    evaluate: Evaluator, mode: Mode, known: list[Point], budget: int = 0, tolerance: float = LOOSE_TOLERANCE
 ) -> tuple[Integral, WeightedSample, float]:
     """`budget` is how many points to take even if fewer would pass the test, up to a few dozen.
 
@@ -63,7 +63,8 @@ def integrate_surrogate(
     axial = min(0.9 * np.sqrt(dimension + 1), 2) * np.r_[np.eye(dimension), -np.eye(dimension)]
     trend, new = surrogate.trend, surrogate.trend.transport(ndtr(axial))[0]
     while True:
-        points += [point for point in evaluate_among(evaluate, new, points, precision) if point.log_density > -np.inf]
+        found = evaluate_among(evaluate, new, points, precision, tolerance)
+        points += [point for point in found if point.log_density > -np.inf]
         allowed, budget = allowed - len(new), budget - len(new)
         previous, surrogate = surrogate, Surrogate(points, trend, surrogate)
         thetas, log_proposal = surrogate.trend.transport(uniforms[: 1024 * dimension])
