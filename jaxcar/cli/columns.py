@@ -52,8 +52,8 @@ def needed_columns(options: Namespace, header: list[str]) -> Columns:
         columns.weights = columns.as_spelled(options.weights)
         columns.numeric.append(columns.weights)
     else:
-        columns.weights = _standard(options.weights, columns, header)
-        columns.labels += [name for name in columns.weights.index.names if name not in columns.keys]
+        columns.weights = standard = _standard(options.weights, columns, header)
+        columns.labels += [name for name in standard.index.names if name not in columns.keys]
     return columns
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import cast
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from jaxcar.model.table import Table, as_numbers
 from jaxcar.results.parts import Parts
 
 Columns = Hashable | Sequence[Hashable] | None
-Weights = Hashable | pd.Series | None
+Weights: TypeAlias = Hashable | pd.Series | None
 BY = Option("aggregate", text="by=")
 _BY_STRATUM = "a Series whose index is named after the strata's column, as in standard.set_index('age')['people']"
 
