@@ -26,6 +26,7 @@ from jaxcar import sparse
 from jaxcar.inference.batches import working_bytes
 from jaxcar.inference.hyperparameters import dimension
 from jaxcar.inference.laplace.points import start_batch, step_batch
+from jaxcar.inference.nuts.blocks import chain_bytes
 from jaxcar.inference.nuts.interpolated import blank_target
 from jaxcar.inference.nuts.preconditioned import preconditioned_sampler
 from jaxcar.inference.nuts.preconditioner import Preconditioner
@@ -95,7 +96,8 @@ def print_counts(task: Task, cards: list[str], programs: list[str]) -> None:
     model, _ = build_model(data=table, graph=graph, **maps.model(task))
     solver = choose_solver(model)
     print(f"{task.map}, {solver.name} solver, JAX {jax.__version__}")
-    print(f"A batch allows {working_bytes(model, solver) / 1e9:.3f} GB for each point or chain.\n")
+    point, chain = working_bytes(model, solver) / 1e9, chain_bytes(model, solver) / 1e9
+    print(f"A batch allows {point:.3f} GB for each point, and {chain:.3f} GB for each chain.\n")
     print("| program | card | launches | host waits | device memory, GB | compilation, CPU s |\n" + "|---" * 6 + "|")
     for name in programs:
         if name in ROUTINES and not hasattr(solver, "plan"):

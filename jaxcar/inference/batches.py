@@ -18,9 +18,9 @@ _SHARE = 0.75
 """The rest is for the model, the plan and the gaps between arrays."""
 
 
-def working_bytes(model: LatentModel, solver: Solver) -> int:
-    """What one point or chain adds to a batch, at most. `benchmarks.gpu` sets it beside the compiler's figure."""
-    arrays = jax.tree.leaves(_factored.eval_shape(model, solver))
+def working_bytes(model: LatentModel, solver: Solver | None) -> int:
+    """What one point adds to a batch, at most. `benchmarks.gpu` sets it beside the compiler's figure."""
+    arrays = jax.tree.leaves(_factored.eval_shape(model, solver) if solver else ())
     floats = sum(math.prod(each.shape) for each in arrays if jnp.issubdtype(each.dtype, jnp.floating))
     return _COPIES * 8 * floats + _BYTES_PER_ROW * model.rows
 
@@ -31,9 +31,9 @@ def _factored(model: LatentModel, solver: Solver) -> Any:
     return factor, solver.covariance(model, factor)._replace(workspace=())
 
 
-def batch_width(bytes_each: float, most: int) -> int:
+def batch_width(bytes_each: float) -> int:
     """As many as fit on the default device, and at least one."""
-    return max(min(int(_SHARE * memory_limit() / bytes_each), most), 1)
+    return max(int(_SHARE * memory_limit() / bytes_each), 1)
 
 
 def over_batch(function: Callable[..., Any], *arguments: Any) -> Any:

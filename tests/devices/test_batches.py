@@ -1,4 +1,6 @@
-"""An accelerator's batches of points, run on a CPU."""
+"""An accelerator's batches of points and of chains, run on a CPU."""
+
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,8 @@ import pytest
 
 from jaxcar.inference.batches import working_bytes
 from jaxcar.inference.laplace import points
+from jaxcar.inference.nuts.blocks import Blocks, chain_bytes
+from jaxcar.inference.nuts.chains import chain_groups
 from jaxcar.inference.sites import initial_sites
 from jaxcar.runtime.workers import Workers
 from tests.devices import tiny
@@ -98,3 +102,14 @@ def test_a_batch_is_as_wide_as_memory_allows(problem, widths, monkeypatch, room,
     assert set(widths) == {width}
     np.testing.assert_array_equal([point.theta for point in found], thetas)
     assert (np.diff([point.hyperparameters[0] for point in found]) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("room", "devices", "sizes"),
+    [(1000, 1, [8]), (1000, 2, [4, 4]), (5, 1, [3, 3, 2]), (5, 2, [2] * 4), (0.5, 1, [1] * 8)],
+)
+def test_chains_are_grouped_as_memory_allows(problem, monkeypatch, room, devices, sizes):
+    monkeypatch.setenv("JAXCAR_MEMORY_GB", str(room * chain_bytes(*problem) / 1e9))
+    groups = chain_groups(SimpleNamespace(chains=8, devices=range(devices)), Blocks.by_size(*problem))
+    assert list(map(len, groups)) == sizes
+    assert np.concatenate(groups).tolist() == list(range(8))

@@ -159,7 +159,7 @@ def settle_batch(problem: Problem, thetas: Thetas, sites: Sequence[np.ndarray], 
 
 
 def _width(problem: Problem) -> int:
-    return batch_width(working_bytes(*problem), _WIDEST_BATCH)
+    return min(batch_width(working_bytes(*problem)), _WIDEST_BATCH)
 
 
 def _batches(count: int, width: int) -> list[list[int]]:

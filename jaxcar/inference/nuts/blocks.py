@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcar.inference.batches import batch_width, working_bytes
 from jaxcar.inference.hyperparameters import dimension
 from jaxcar.inference.solvers import Solver
 from jaxcar.inference.storage import values_per_draw
 from jaxcar.model.latent import LatentModel
 from jaxcar.runtime import hosts
+from jaxcar.runtime.backend import accelerator_layout
 
 BLOCK_SECONDS = 1.0
 
@@ -16,6 +18,7 @@ _LONGEST = 200
 _VALUES_IN_BLOCK = 800_000
 _MULTIPLICATIONS_IN_BLOCK = 2e9
 _GROWTH = 4
+_VECTORS_IN_TRAJECTORY = 60
 
 
 @dataclass
@@ -23,6 +26,8 @@ class Blocks:
     length: int
     capacity: int
     timed: bool
+    width: int = 1
+    """The most chains that a device takes at once. On a CPU a thread for each is faster than one program for all."""
 
     @classmethod
     def by_size(cls, model: LatentModel, solver: Solver) -> "Blocks":
@@ -32,17 +37,28 @@ class Blocks:
         one. The same seed gives the same digits only if the clock has no say in where blocks start.
         """
         affordable = _MULTIPLICATIONS_IN_BLOCK / (solver.multiplications * (dimension(model) // 2 + 1))
-        return cls(int(np.clip(affordable, 2, _capacity(model))), _capacity(model), timed=False)
+        return cls(
+            int(np.clip(affordable, 2, _capacity(model))), _capacity(model), timed=False, width=_width(model, solver)
+        )
 
     @classmethod
     def by_time(cls, model: LatentModel) -> "Blocks":
         """For plain NUTS, where an iteration takes from one step to a thousand, and blocks leave no trace."""
-        return cls(1, _capacity(model), timed=True)
+        return cls(1, _capacity(model), timed=True, width=_width(model, None))
 
     def took(self, iterations: int, seconds: float) -> None:
         if self.timed:
             wanted = min(iterations * BLOCK_SECONDS / max(seconds, 1e-9), _GROWTH * self.length, self.capacity)
             self.length = min(hosts.gather(max(int(wanted), 1)))
+
+
+def chain_bytes(model: LatentModel, solver: Solver | None) -> int:
+    """What one chain adds to a batch, at most: a trajectory, a block of draws with its copy, and a factor."""
+    return 8 * values_per_draw(model) * (_VECTORS_IN_TRAJECTORY + 2 * _capacity(model)) + working_bytes(model, solver)
+
+
+def _width(model: LatentModel, solver: Solver | None) -> int:
+    return min(hosts.gather(batch_width(chain_bytes(model, solver)))) if accelerator_layout() else 1
 
 
 def _capacity(model: LatentModel) -> int:

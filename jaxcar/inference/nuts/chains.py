@@ -1,6 +1,7 @@
 """Runs chains in blocks, with progress, checkpoints and a clean stop at Ctrl-C."""
 
 import functools
+import math
 import operator
 import time
 from typing import Any
@@ -15,7 +16,6 @@ from jaxcar.inference.options import Options
 from jaxcar.inference.storage import DrawStore, thinning_for
 from jaxcar.model.latent import LatentModel
 from jaxcar.runtime import hosts
-from jaxcar.runtime.backend import accelerator_layout
 from jaxcar.runtime.interrupts import uninterrupted
 from jaxcar.runtime.progress import progress_bar
 from jaxcar.runtime.workers import Workers
@@ -23,9 +23,10 @@ from jaxcar.runtime.workers import Workers
 _FEWEST_DRAWS_TO_KEEP = 4
 
 
-def chain_groups(options: Options) -> list[np.ndarray]:
-    """An accelerator runs its chains as one vectorised program. On a CPU a thread for each is faster."""
-    groups = sum(hosts.gather(len(options.devices))) if accelerator_layout() else options.chains
+def chain_groups(options: Options, blocks: Blocks) -> list[np.ndarray]:
+    """Each is one vectorised program. They are as few as memory allows, and the devices get equal numbers of them."""
+    devices = sum(hosts.gather(len(options.devices)))
+    groups = devices * math.ceil(options.chains / (devices * blocks.width))
     return np.array_split(np.arange(options.chains), min(groups, options.chains))
 
 
@@ -42,7 +43,7 @@ class Chains:
         self.checkpoint = checkpoint
         self.sampler, self.options, self.warmup, self.blocks = sampler, options, warmup, blocks
         self.workers = Workers(sampler.shared, options.devices)
-        self.groups = chain_groups(options)
+        self.groups = chain_groups(options, blocks)
         generators = [np.random.default_rng([options.seed, chain]) for chain in range(options.chains)]
         self.seeds = np.array([generator.integers(2**32, size=2, dtype=np.uint32) for generator in generators])
         self.states = _join(self.workers.run(lambda _: [sampler.start(each) for each in generators]), np.stack)

@@ -25,7 +25,7 @@ def prepare_target(problem: Problem, options: Options, blocks: Blocks, checkpoin
     """The shapes are known before the values, so the later programs compile while Laplace runs."""
     blank = Preconditioner.blank(problem[0])
     factored = Target.of(*problem, blank)
-    interpolated, chains = blank_target(factored), len(chain_groups(options)[0])
+    interpolated, chains = blank_target(factored), len(chain_groups(options, blocks)[0])
     pool = ThreadPoolExecutor(2)
 
     def ahead(function: Callable[..., object], *arguments: Any) -> None:
