@@ -130,17 +130,21 @@ class SkewMixture(Marginals):
         open_ = np.arange(guess.size)
         for _ in range(100):
             here = guess[open_]
-            score, slope = _unbend((here - location[:, open_]) / scale[:, open_], bend[:, open_])
+            score, slope = _unbend((here - location) / scale, bend)
             excess = self.weights @ ndtr(score) - level
-            density = self.weights @ (np.exp(-(score**2) / 2) / (slope * scale[:, open_])) / np.sqrt(2 * np.pi)
+            density = self.weights @ (np.exp(-(score**2) / 2) / (slope * scale)) / np.sqrt(2 * np.pi)
             low[open_] = np.where(excess < 0, here, low[open_])
             high[open_] = np.where(excess > 0, here, high[open_])
             step = here - excess / np.maximum(density, 1e-300)
             inside = (step >= low[open_]) & (step <= high[open_])
             guess[open_] = np.where(inside, step, (low[open_] + high[open_]) / 2)
-            open_ = open_[(np.abs(excess) > 1e-6) & (high[open_] > low[open_])]
-            if not open_.size:
+            # Newton's error is about the square of its step, in units of the narrowest component.
+            close = inside & (np.abs(step - here) < 1e-3 * scale.min(0))
+            still = (np.abs(excess) > 1e-6) & ~close & (high[open_] > low[open_])
+            if not still.any():
                 break
+            if not still.all():
+                open_, location, scale, bend = (part[..., still] for part in (open_, location, scale, bend))
         return guess.reshape(self.means.shape[1:])
 
 

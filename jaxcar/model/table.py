@@ -81,7 +81,7 @@ class Table:
             raise InputError(
                 f"Column {name!r} holds lists or the like. Give each row a single value.", column=name
             ) from None
-        empty = [each for each in distinct if isinstance(each, str) and not each.strip()]
+        empty = [each for each in np.asarray(distinct, object) if isinstance(each, str) and not each.strip()]
         return values.mask(values.isin(empty)) if empty else values
 
     def complete(self, name: Hashable, user: str = "The formula") -> pd.Series:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import math
+import operator
 import os
 import pickle
 import platform
@@ -26,6 +27,8 @@ from jaxcar.runtime.lazy import without_collection
 Result = TypeVar("Result")
 
 _REMEMBERED = 24
+_NUMBERS = {bool, int, float, complex}
+_SHAPE = operator.attrgetter("shape", "dtype")
 # XLA's library kernels and threads suit large arrays. On ours they cost more than plain loops, and take the core that
 # another chain or point is using.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -60,10 +63,10 @@ class Program(Generic[Result]):
 
     def __call__(self, *arguments: Any) -> Result:
         leaves, structure = jax.tree.flatten(arguments)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, leaves))):
             return self._jitted(*arguments)
         device = default_device()
-        shapes = [(leaf.shape, leaf.dtype) if hasattr(leaf, "dtype") else type(leaf) for leaf in leaves]
+        shapes = [type(leaf) if type(leaf) in _NUMBERS else _SHAPE(leaf) for leaf in leaves]
         signature = device, jax.enable_x64.value, structure, *shapes
         with self._lock:
             if (executable := self._compiled.get(signature)) is None:
