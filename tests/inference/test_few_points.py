@@ -101,6 +101,22 @@ def test_the_thorough_search_also_bears_a_solvers_error():
 
 
 @slow
+@pytest.mark.parametrize(("sigma", "design"), [(0.0, "grid"), (0.6, "surrogate")])
+def test_a_middling_map_keeps_the_surrogate_only_if_its_posterior_is_tight(sigma, design, monkeypatch):
+    generator, ids = np.random.default_rng(0), np.arange(4000)
+    data = pd.DataFrame({"id": ids, "y": generator.poisson(5 * np.exp(sigma * generator.normal(size=len(ids))))})
+
+    def fit():
+        return jc.fit("y ~ iid(id)", data, family="poisson", progress=False)
+
+    chosen = fit()
+    assert chosen.details["design"] == design
+    monkeypatch.setattr(approximate, "_PLENTY_OF_POINTS", 0)
+    found, expected = (each.fitted().filter(like="risk_") for each in (chosen, fit()))
+    assert (found - expected).div(expected["risk_sd"], axis=0).abs().max(axis=None) < 0.03
+
+
+@slow
 def test_a_real_fit_agrees_with_the_full_grid(shared_data, monkeypatch):
     areas, edges = (pd.read_csv(shared_data / "spain" / name, dtype=str) for name in ("areas.csv", "edges.csv"))
     graph = jc.Graph.from_edges(edges["source"], edges["target"], ids=areas["id"])

@@ -35,7 +35,7 @@ _POINTS_WANTED = 0, 100, 400, 700, 1600, 4000
 _PLENTY_OF_POINTS = 3000
 """Where more are affordable, the surrogate would save no time."""
 _TIGHT = 0.15
-"""With a smaller `_spread`, a dozen points give the rows' 95% limits to about 0.01 sd."""
+"""With a smaller `Integral.spread` in the average row, a dozen points give the rows' 95% limits to about 0.01 sd."""
 _INSEPARABLE = "The weights of the rows are too far from separable, as when many large counts are missing: "
 SOLVER_FAILED = _INSEPARABLE + "the solver's iterations may not have converged. Use " + Option("solver", "direct") + "."
 
@@ -124,7 +124,7 @@ def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> 
             # A costly fit has no other design to fall back on, so it takes more points while they are cheap.
             anyway = budget // 20 if costly else 3 * count
             result = by_surrogate(*approach_mode(evaluate, count, sites, tolerance), anyway)
-            enough = not result.warnings and (costly or _spread(model, result.integral) < _TIGHT)
+            enough = not result.warnings and (costly or _is_tight(model, result.integral))
             if enough or budget < 50 * count or result.solver_warnings:
                 return result
         mode = find_mode(evaluate, count, sites)
@@ -140,10 +140,8 @@ def _is_costly(problem: Problem) -> bool:
     return _suits_surrogate(problem[0]) and _affordable_points(problem) < _POINTS_WANTED[min(dimension(problem[0]), 5)]
 
 
-def _spread(model: LatentModel, integral: Integral) -> float:
-    """How much the variance of eta depends on theta: the sd of its log, in the average row."""
-    logs = np.log([point.cumulants["eta"][1] for point in integral.points])[:, np.asarray(model.family.observed)]
-    return float(np.sqrt(integral.weights @ (logs - integral.weights @ logs) ** 2).mean())
+def _is_tight(model: LatentModel, integral: Integral) -> bool:
+    return bool(integral.spread("eta")[np.asarray(model.family.observed)].mean() < _TIGHT)
 
 
 def _suits_surrogate(model: LatentModel) -> bool:

@@ -49,6 +49,11 @@ class Integral:
     def effective_size(self) -> float:
         return float(1 / (self.weights**2).sum())
 
+    def spread(self, name: str) -> np.ndarray:
+        """How much each variance of a quantity depends on theta: the sd of its log."""
+        logs = np.log([np.maximum(point.cumulants[name][1].ravel(), 1e-200) for point in self.points])
+        return np.sqrt(self.weights @ (logs - self.weights @ logs) ** 2)
+
     def error(self) -> float:
         """Stein's (1981) identities: the gradient has mean zero, and covariance minus one with theta.
 

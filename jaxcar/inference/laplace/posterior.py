@@ -27,7 +27,12 @@ def fit_laplace(model: LatentModel, options: Options) -> Posterior:
     together = np.zeros(len(integral.points), int)
     # A coefficient that is part of theta has no variance at a point, so only many points together make a bell of it.
     pointlike, count = len(model.coefficients.hyperparameters), sample.thetas.shape[1]
-    labels = cluster(integral.thetas, integral.weights, _COMPONENTS) if count > 2 * pointlike else together
+    bells = (
+        _bells_needed(integral)
+        if approximation.design == "surrogate" and not model.family.parameter_names
+        else _COMPONENTS
+    )
+    labels = cluster(integral.thetas, integral.weights, bells) if count > 2 * pointlike else together
     # Otherwise the coefficients, being few, keep a component for every point.
     own = {"coefficients": together if pointlike else np.arange(len(labels))}
     marginals: dict[str, Marginals] = {
@@ -56,6 +61,14 @@ def fit_laplace(model: LatentModel, options: Options) -> Posterior:
         },
         laplace=laplace,
     )
+
+
+def _bells_needed(integral: Integral) -> int:
+    """A bell lacks the long tails of a mixture, which come from the differences among its variances."""
+    spread = max(
+        integral.spread(name).max(initial=0) for name in integral.points[0].cumulants if name != "coefficients"
+    )
+    return int(np.clip(100 * spread**2, 3, _COMPONENTS))
 
 
 def _merge(integral: Integral, name: str, labels: np.ndarray) -> SkewMixture:

@@ -61,7 +61,7 @@ def _quasi_newton(
         move = maximise_in_box(precision, point.gradient, -radius, radius)
         if (gain := move @ (point.gradient - precision @ move / 2)) < _CLOSE_ENOUGH:
             break
-        theta, tolerance = point.theta + move, max(gain / 5, finest)
+        theta, tolerance = point.theta + move, finest * max(2 * gain, 1)
         (trial,) = evaluate_among(evaluate, theta[None], known, precision, tolerance)
         if np.isfinite(trial.log_density):
             precision = _update(precision, move, point.gradient - trial.gradient)
