@@ -33,7 +33,7 @@ size, method, priors = int(sys.argv[1]), sys.argv[2], {}
 if sys.argv[3:]:
     import numpyro.distributions as dist
 
-    priors = {"bym2(id).sigma": jc.priors.on_precision(dist.Gamma(3.0, 0.2)), "bym2(id).phi": dist.Beta(2.0, 5.0)}
+    priors = {"bym2(id).sigma": jc.priors.on_precision(dist.LogNormal(2.0, 1.0)), "bym2(id).phi": dist.Beta(2.0, 5.0)}
     priors["x"] = dist.StudentT(4.0, 0.5, 2.0)
     events.clear()
 graph = jc.Graph.from_edges(np.arange(size - 1), np.arange(1, size))
@@ -93,11 +93,12 @@ def test_values_leave_the_fingerprint_alone():
     assert key() is not None
     assert key() == key(model(data=DATA.assign(y=DATA.y + 1))) == key(model(sigma=jc.priors.pc_scale(3.0)))
     assert key() == key(model(phi=jc.priors.pc_mixing(GRAPH, 0.3)))
-    assert key(model(sigma=dist.Gamma(1.0, 2.0))) == key(model(sigma=dist.Gamma(3.0, 4.0)))
+    assert key(model(sigma=dist.Gamma(1.0, 2.0))) == key(model(sigma=dist.HalfNormal(4.0)))
+    assert key(model(sigma=dist.LogNormal(1.0, 2.0))) == key(model(sigma=dist.LogNormal(3.0, 4.0)))
 
 
 def test_whatever_changes_the_program_changes_the_fingerprint(monkeypatch):
-    powers = [power(dist.Gamma(1.0, 2.0)) for power in (jc.priors.on_variance, jc.priors.on_precision)]
+    powers = [power(dist.HalfCauchy(2.0)) for power in (jc.priors.on_variance, jc.priors.on_precision)]
     priors = [dist.HalfNormal(1.0), dist.HalfCauchy(1.0), dist.TruncatedNormal(low=0.0), dist.LogNormal(), *powers]
     keys = [key(), *(key(model(sigma=prior)) for prior in priors)]
     keys += [key(model(f"y ~ x + {term}(id)")) for term in ("bym", "car", "leroux")]
@@ -139,11 +140,11 @@ def test_a_users_code_has_no_fingerprint():
         ("jaxcar.distributions.interpolation", "_REACH", 0.9),
         ("jaxcar.inference.hyperparameters", "_values", lambda *_: None),
         ("jaxcar.priors.defaults.UnitUniform", "constrain", defaults.Prior.constrain),
-        ("numpyro.distributions.HalfNormal", "log_prob", lambda *_: 0.0),
+        ("numpyro.distributions.HalfCauchy", "log_prob", lambda *_: 0.0),
     ],
 )
 def test_patched_code_never_meets_the_program_of_the_original(monkeypatch, owner, name, value):
-    built = model(sigma=dist.HalfNormal(1.0))
+    built = model(sigma=dist.HalfCauchy(1.0))
     original = key(built)
     assert original is not None
     with monkeypatch.context() as patch:

@@ -53,14 +53,15 @@ class Priors:
         typical: Any = parameter.typical
         if found is None:
             prior = parameter.default()
+            self.text[name] = repr(prior)
         else:
-            from jaxcar.priors.given import as_prior, correlation_prior, require_range
+            from jaxcar.priors.given import as_prior, correlation_prior, describe, require_range
 
             if np.ndim(typical):
-                prior = as_prior(correlation_prior(*found, len(typical)))
+                chosen = correlation_prior(*found, len(typical))
             else:
-                prior, typical = as_prior(found[1]), inside(typical, require_range(*found, parameter.bounds), typical)
-        self.text[name] = repr(prior)
+                chosen, typical = found[1], inside(typical, require_range(*found, parameter.bounds), typical)
+            prior, self.text[name] = as_prior(chosen), describe(chosen)
         return Hyperparameter(jax.tree.map(in_float64, prior), np.asarray(typical, np.float64), parameter.key)
 
     def require_all_used(self) -> None:

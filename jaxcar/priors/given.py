@@ -13,6 +13,7 @@ from jax import Array
 from numpyro.distributions import LKJ, Delta, Distribution, ImproperUniform, LKJCholesky, Normal, biject_to, constraints
 
 from jaxcar.errors import InputError
+from jaxcar.priors.common import closed_form
 from jaxcar.priors.correlation import CorrelationFactor
 from jaxcar.priors.defaults import Prior, in_float64, show
 from jaxcar.runtime.pytree import pytree, static
@@ -90,8 +91,8 @@ class _Given(Prior):
 
 def as_prior(distribution: Distribution) -> Prior:
     """jaxcar's own then share their programs with the defaults."""
-    own = vars(type(distribution)).get("as_prior")
-    return own(distribution) if own else _Given(_taken_apart(distribution))
+    own = vars(type(distribution)).get("as_prior", closed_form)
+    return own(distribution) or _Given(_taken_apart(distribution))
 
 
 def checked(name: str, prior: Any) -> Distribution:

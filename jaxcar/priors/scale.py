@@ -14,6 +14,7 @@ from numpyro.distributions.util import validate_sample
 from jaxcar.distributions.base import is_concrete
 from jaxcar.distributions.stable import StableDistribution
 from jaxcar.errors import InputError
+from jaxcar.priors.common import PowerGamma, closed_form
 from jaxcar.priors.defaults import PenalisedScale, show
 
 
@@ -128,6 +129,11 @@ class _OnPower(StableDistribution):
 
     def icdf(self, q: Any) -> Any:
         return self.base.icdf(q if self.power > 0 else 1 - q) ** (1 / self.power)
+
+    def as_prior(self) -> PowerGamma | None:
+        if isinstance(base := closed_form(self.base), PowerGamma):
+            return PowerGamma.of(float(base.shape), float(base.rate), float(base.power) * self.power)
+        return None
 
     def __repr__(self) -> str:
         base = self.base

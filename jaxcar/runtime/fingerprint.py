@@ -20,6 +20,8 @@ import jax
 import numpy as np
 from jax.custom_batching import custom_vmap
 
+from jaxcar.runtime.lazy import without_collection
+
 _PACKAGE = Path(__file__).parents[1]
 _VERSIONED = ("jax", "jaxlib", "numpy", "numpyro", "scipy")
 _LIBRARIES = {*_VERSIONED, "formulaic", "pandas", "pymetis", "tqdm", *sys.stdlib_module_names} - {"unittest"}
@@ -47,6 +49,7 @@ class History:
 history = History()
 
 
+@without_collection()
 def fingerprint(function: Callable[..., Any], arguments: Any) -> str | None:
     leaves, structure = jax.tree.flatten(arguments)
     reader = _Reader()

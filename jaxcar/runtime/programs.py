@@ -70,8 +70,7 @@ class Program(Generic[Result]):
         signature = device, jax.enable_x64.value, structure, *shapes
         with self._lock:
             if (executable := self._compiled.get(signature)) is None:
-                with without_collection():
-                    executable = self._compiled[signature] = self._compile(arguments, device)
+                executable = self._compiled[signature] = self._compile(arguments, device)
                 if len(self._compiled) > _REMEMBERED:
                     self._compiled.popitem(last=False)
         return executable(*arguments)
@@ -80,7 +79,7 @@ class Program(Generic[Result]):
         """A program is stored under a hash of its text. A note under its fingerprint leads there without tracing."""
         options = self._options(arguments) if device.platform == "cpu" else {}
         if (folder := cache.cache_folder()) is None:
-            return self._jitted.lower(*arguments).compile(known_options(options))
+            return self._lower(arguments).compile(known_options(options))
         versions = jax.__version__, jaxlib.__version__, device.client.platform_version
         target = versions, device.id, device.device_kind, _processor(), os.environ.get("XLA_FLAGS"), options
         shortcut = (found := fingerprint(self._function, arguments)) and _hash(target, self._donate, found)
@@ -95,7 +94,7 @@ class Program(Generic[Result]):
             return None
 
         def trace(given: tuple[Any, ...], *, reuse: bool) -> Callable[..., Result]:
-            lowered = self._jitted.lower(*given)
+            lowered = self._lower(given)
             key = _hash(target, lowered.as_text())
             if shortcut:
                 _write_note(folder, shortcut, key, lowered.out_tree)
@@ -108,6 +107,10 @@ class Program(Generic[Result]):
 
         note = _read_note(folder, shortcut) if shortcut else None
         return (note and load(*note)) or trace(arguments, reuse=True)
+
+    @without_collection()
+    def _lower(self, arguments: tuple[Any, ...]) -> jax.stages.Lowered:
+        return self._jitted.lower(*arguments)
 
     def _options(self, arguments: tuple[Any, ...]) -> dict[str, Any]:
         small = max(math.prod(np.shape(each)) for each in jax.tree.leaves(arguments)) < _SMALL_MAP_ELEMENTS

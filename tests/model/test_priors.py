@@ -11,7 +11,7 @@ from jaxcar import InputError
 from jaxcar.model.design import fixed_design
 from jaxcar.priors import on_precision, on_variance
 from jaxcar.priors.correlation import CorrelationFactor
-from jaxcar.priors.given import describe
+from jaxcar.priors.given import as_prior
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -131,10 +131,35 @@ def test_typical_values_lie_inside_the_support(build, name, make, low, high):
     prior = make()
     model, _ = build("y ~ x + car(id)", priors={name: prior})
     found = [*model.coefficients.hyperparameters, *model.effects[0].hyperparameters]
-    (chosen,) = (each for each in found if repr(each.prior) == describe(prior))
+    (chosen,) = (each for each in found if each.key == {"x": "coefficient[1]"}.get(name, name.rpartition(".")[2]))
     assert low < chosen.typical < high
     assert all(type(leaf) is np.ndarray and leaf.dtype == np.float64 for leaf in jax.tree.leaves(chosen))
     assert np.isfinite(jax.jit(lambda each: each.prior.log_prob(each.typical))(chosen))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: dist.Beta(0.5, 3.0),
+        lambda: dist.Exponential(2.5),
+        lambda: dist.Gamma(3.0, 0.2),
+        lambda: dist.HalfNormal(0.7),
+        lambda: dist.InverseGamma(1.5, 0.01),
+        lambda: dist.HalfCauchy(2.0),
+        lambda: dist.TruncatedNormal(0.5, 2.0, low=0.01, high=9.0),
+        lambda: on_precision(dist.Gamma(1.0, 0.01)),
+        lambda: on_precision(dist.InverseGamma(2.0, 3.0)),
+        lambda: on_precision(dist.Beta(2.0, 3.0)),
+    ],
+)
+def test_the_engines_form_of_a_prior_is_numpyros(make):
+    with jax.enable_x64(True):
+        given, free = make(), jax.numpy.array([-8.0, -1.0, 0.0, 2.0])
+        prior, transform = as_prior(given), dist.biject_to(given.support)
+        value = transform(free)
+        found = prior.constrain(free), prior.unconstrain(value), prior.log_jacobian(free, value), prior.log_prob(value)
+        expected = value, free, transform.log_abs_det_jacobian(free, value), given.log_prob(value)
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize(("dimension", "concentration"), [(2, 1.0), (4, 2.5)])
