@@ -5,8 +5,10 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
+import jaxcar as jc
 from jaxcar.inference.batches import working_bytes
 from jaxcar.inference.laplace import points
 from jaxcar.inference.nuts.blocks import Blocks, chain_bytes
@@ -14,6 +16,8 @@ from jaxcar.inference.nuts.chains import chain_groups
 from jaxcar.inference.sites import initial_sites
 from jaxcar.runtime.workers import Workers
 from tests.devices import tiny
+from tests.inference.maps import lattice, smooth_field
+from tests.inference.test_space_time import OPTIONS, SMALL, awkward_panel, differences
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -113,3 +117,27 @@ def test_chains_are_grouped_as_memory_allows(problem, monkeypatch, room, devices
     groups = chain_groups(SimpleNamespace(chains=8, devices=range(devices)), Blocks.by_size(*problem))
     assert list(map(len, groups)) == sizes
     assert np.concatenate(groups).tolist() == list(range(8))
+
+
+@pytest.mark.slow
+def test_a_panel_agrees_under_the_accelerator_layout(monkeypatch):
+    given = SMALL, *awkward_panel(4, 5)
+    exact = jc.fit(*given, solver="direct", progress=False, **OPTIONS)
+    monkeypatch.setenv("JAXCAR_LAYOUT", "accelerator")
+    batched = jc.fit(*given, solver="separable", progress=False, **OPTIONS)
+    np.testing.assert_array_less(differences(batched, exact), [0.1, 0.05, 0.03])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcar.FitWarning")  # of short chains
+def test_an_interpolated_factor_agrees_under_the_accelerator_layout(monkeypatch):
+    graph = lattice(23)
+    data = pd.DataFrame({"id": graph.ids, "e": 20.0})
+    generator = np.random.default_rng(0)
+    data["y"] = generator.poisson(20 * np.exp(0.3 * smooth_field(graph, generator)))
+    options = OPTIONS | {"method": "nuts", "warmup": 100, "draws": 250, "progress": False}
+    on_cpu = jc.fit(tiny.FORMULA, data, graph, **options)
+    monkeypatch.setenv("JAXCAR_LAYOUT", "accelerator")
+    vectorised = jc.fit(tiny.FORMULA, data, graph, **options)
+    assert vectorised.details["factor"] == "interpolated"
+    tiny.assert_same_posterior(vectorised, on_cpu)
