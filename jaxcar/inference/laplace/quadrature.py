@@ -53,7 +53,7 @@ def _smooth_kernel(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     each = [
         np.exp((own[:, None] - other) ** 2 / (-2 * _LENGTH**2)) for own, other in zip(points.T, others.T, strict=True)
     ]
-    return 30 * sum(each) + math.prod(each)
+    return np.asarray(30 * sum(each) + math.prod(each))
 
 
 def _parents(closeness: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
