@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxcar.drawing.diagnostics import plot_calibration
 from jaxcar.drawing.maps import plot_values
+from jaxcar.drawing.scales import Limits
 from jaxcar.errors import InputError
 from jaxcar.results import Fit
 from jaxcar.results.plots import plot_methods
@@ -15,16 +16,29 @@ from jaxcar.results.plots import plot_methods
 __all__ = ["plot_calibration", "plot_map", "plot_methods", "plot_trace", "plot_values"]
 
 
-def plot_map(fit: Fit, what: str | pd.DataFrame | pd.Series = "risk", **options: Any) -> Any:
+def plot_map(
+    fit: Fit,
+    what: str | pd.DataFrame | pd.Series = "risk",
+    *,
+    threshold: float | None = None,
+    reference: float | None = None,
+    slope: str | None = None,
+    show: str | None = None,
+    period: Any = None,
+    geometry: Any = None,
+    id: str | None = None,
+    limits: Limits = None,
+    title: str | None = None,
+    legend: bool = True,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
     """Map a fit, or a table of its results.
 
     Args:
         fit: a `Fit`. `fit.plot_map(what, ...)` is the same call.
         what: "risk", "significance", "exceedance", "uncertainty", "residuals", a term such as "bym2(id)", or a table
             from `aggregate`, `contrast`, `predict` or `cross_validate`.
-        options: the keywords below, and those of GeoPandas: `cmap`, `edgecolor`, `linewidth`, ...
-
-    Keyword Args:
         threshold: for exceedance. By default, the reference.
         reference: the centre of the scale, and what intervals are set against. By default `fit.reference`; for a
             term, zero.
@@ -38,6 +52,9 @@ def plot_map(fit: Fit, what: str | pd.DataFrame | pd.Series = "risk", **options:
         title: in place of the default.
         legend: whether to draw one.
         ax: the axes to draw on, or for a grid one for each map. By default, new ones.
+        style: the keywords below, and those of GeoPandas: `cmap`, `edgecolor`, `linewidth`, ...
+
+    Keyword Args:
         label: the legend's text, in place of the default.
         column: which column of a table. By default its estimate, such as `risk_mean`.
         data: for a table from `predict`, the rows that were predicted: they hold the areas.
@@ -59,7 +76,10 @@ def plot_map(fit: Fit, what: str | pd.DataFrame | pd.Series = "risk", **options:
     """
     if not isinstance(fit, Fit):
         raise InputError(f"plot_map takes a Fit, not {type(fit).__name__}. For values by id, use plot_values.")
-    return fit.plot_map(what, **options)
+    shown = {"threshold": threshold, "reference": reference, "slope": slope, "show": show, "period": period}
+    return fit.plot_map(
+        what, geometry=geometry, id=id, limits=limits, title=title, legend=legend, ax=ax, **shown, **style
+    )
 
 
 def plot_trace(fit: Fit, names: str | Sequence[str] | None = None, *, ax: Any = None) -> np.ndarray:
