@@ -6,9 +6,10 @@ and S holds the signs, the diagonal tiles hold the inverse of L and the others h
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxcar.arrays import Integers
 from jaxcar.sparse import panels
@@ -63,9 +64,23 @@ def _add(work: Work, array: Array, chunk: Array, values: Array) -> Array:
     return array.at[chunk].add(values, mode="drop", wrap_negative_indices=False)
 
 
+_scattered_in_batches = custom_vmap(set_window)
+_set_wide_window = jax.custom_jvp(_scattered_in_batches)
+_set_wide_window.defjvp(lambda primals, tangents: jax.jvp(set_window, primals, tangents))
+
+
+@_scattered_in_batches.def_vmap
+def _scatter_windows(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    """A batch of slices would cost a GPU more kernels, which check their bounds."""
+
+    def scatter(tiles: Array, start: Array, values: Array) -> Array:
+        return put(tiles, start + jnp.arange(len(values)), values)
+
+    return jax.vmap(scatter, tuple(0 if each else None for each in batched), axis_size=size)(*arguments), True
+
+
 def _set_window(work: Work, tiles: Array, start: Array, values: Array) -> Array:
-    # Under `vmap`, writing a slice costs a GPU more kernels, which check its bounds.
-    return put(tiles, start + jnp.arange(len(values)), values) if work.batched else set_window(tiles, start, values)
+    return (_set_wide_window if work.batched else set_window)(tiles, start, values)
 
 
 def _coupling(work: Work, tiles: Array, chunk: Array) -> tuple[Array, Array, Array, Array]:
