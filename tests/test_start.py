@@ -61,6 +61,17 @@ def test_a_second_process_traces_nothing_and_neither_imports_much(tmp_path, meth
     assert not HEAVY & {*first["modules"], *again["modules"]}
 
 
+def test_a_stored_program_that_calls_lapack_runs_in_a_new_process(tmp_path):
+    script = (
+        "import numpy as np, jax.numpy as jnp; from jaxcar.runtime.programs import Program; "
+        "print(Program(jnp.linalg.cholesky)(4 * np.eye(2, dtype='f4')).trace())"
+    )
+    for _ in range(2):
+        printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"JAXCAR_CACHE": tmp_path})
+        assert float(printed) == 4
+    assert any(tmp_path.iterdir())
+
+
 @pytest.mark.slow
 def test_numpyros_priors_hit_the_cache_whatever_the_hash_seed(tmp_path):
     first, *others = (new_process(tmp_path, seed, "20", "laplace", "priors") for seed in range(3))

@@ -95,8 +95,9 @@ class Program(Generic[Result]):
 
         def trace(given: tuple[Any, ...], *, reuse: bool) -> Callable[..., Result]:
             lowered = self._lower(given)
-            key = _hash(target, lowered.as_text())
-            if shortcut:
+            key = _hash(target, text := lowered.as_text())
+            # JAX loads libraries such as LAPACK as it lowers a call to them. Without that, the call would crash.
+            if shortcut and "custom_call" not in text:
                 _write_note(folder, shortcut, key, lowered.out_tree)
             if reuse and (loaded := load(key, lowered.out_tree)):
                 return loaded

@@ -110,8 +110,8 @@ def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> 
         f"Integrating over {count} hyperparameters with this many rows and areas",
         "Add up rows that share their area and covariates, or use fewer terms.",
     )
-    with progress_bar(progress, "Laplace", "points") as bar:
-        evaluate, sites = Evaluator(workers, bar.update), initial_sites(model.family)
+    with progress_bar(progress, "Laplace", "points") as advance:
+        evaluate, sites = Evaluator(workers, advance), initial_sites(model.family)
 
         tolerance = LOOSE_TOLERANCE if costly else _TOLERANCE
 

@@ -130,9 +130,9 @@ def _settle_without(
             rest.cumulants[k][:, fold.scored] = found.cumulants["eta"][:, fold.scored]
             rest.log_ratio[k, fold.scored] = np.maximum(found.log_density - point.log_density, -1e300)
             rest.pulls[position, k] = found.gradient - point.gradient
-        bar.update()
+        advance(1)
 
-    with progress_bar(progress, "Cross-validation", "folds", len(folds)) as bar:
+    with progress_bar(progress, "Cross-validation", "folds", len(folds)) as advance:
         workers.map(leave_out, range(len(folds)))
     return rest
 

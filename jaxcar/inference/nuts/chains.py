@@ -106,7 +106,7 @@ class Chains:
             self._resume(checkpoint)
         total = self.warmup + self.options.draws
         try:
-            with progress_bar(self.options.progress, "NUTS", "iterations", total, self.done) as bar:
+            with progress_bar(self.options.progress, "NUTS", "iterations", total, self.done) as advance:
                 while self.done < total:
                     count = min(self.blocks.length, (self.warmup if self.done < self.warmup else total) - self.done)
                     started = time.monotonic()
@@ -114,7 +114,7 @@ class Chains:
                     with uninterrupted():  # a block is stored whole or not at all
                         self._commit(results, count)
                     self.blocks.took(count, time.monotonic() - started)
-                    bar.update(count)
+                    advance(count)
                     if checkpoint and (checkpoint.due or self.done == total):
                         save()
         except KeyboardInterrupt as stop:
