@@ -74,7 +74,7 @@ def _placement(leaf: Any) -> str | None:
 def _source() -> str:
     """For the code that no name leads to, as when a function imports it."""
     hashed = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
+    for path in sorted(filter(Path.is_file, _PACKAGE.rglob("*.py"))):
         hashed.update(hashlib.sha256(path.read_bytes()).digest())
     return hashed.hexdigest()
 

@@ -1,6 +1,7 @@
 """The design for costly steps, against plain importance sampling and against the full grid."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -114,6 +115,18 @@ def test_a_middling_map_keeps_the_surrogate_only_if_its_posterior_is_tight(sigma
     monkeypatch.setattr(approximate, "_PLENTY_OF_POINTS", 0)
     found, expected = (each.fitted().filter(like="risk_") for each in (chosen, fit()))
     assert (found - expected).div(expected["risk_sd"], axis=0).abs().max(axis=None) < 0.03
+
+
+@pytest.mark.parametrize("sigma", [0.0, 0.6])
+def test_a_map_too_large_for_a_grid_warns_only_if_its_scale_may_be_zero(sigma, monkeypatch):
+    generator, ids = np.random.default_rng(0), np.arange(400)
+    data = pd.DataFrame({"id": ids, "y": generator.poisson(5 * np.exp(sigma * generator.normal(size=len(ids))))})
+    monkeypatch.setattr(approximate, "_AFFORDABLE_WORK", 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jc.FitWarning)
+        fit = jc.fit("y ~ iid(id)", data, family="poisson", progress=False)
+    assert fit.details["design"] == "surrogate"
+    assert ["may be near zero" in warning for warning in fit.warnings] == ([] if sigma else [True])
 
 
 @slow

@@ -36,6 +36,8 @@ _PLENTY_OF_POINTS = 3000
 """Where more are affordable, the surrogate would save no time."""
 _TIGHT = 0.15
 """With a smaller `Integral.spread` in the average row, a dozen points give the rows' 95% limits to about 0.01 sd."""
+_LOOSE = 0.6
+"""With a larger one, they can be out by an sd."""
 _INSEPARABLE = "The weights of the rows are too far from separable, as when many large counts are missing: "
 SOLVER_FAILED = _INSEPARABLE + "the solver's iterations may not have converged. Use " + Option("solver", "direct") + "."
 
@@ -52,6 +54,8 @@ class Approximation:
     """Points of the integration that could not be evaluated."""
     error: float = 0.0
     """The surrogate's estimate of its error in the hyperparameters' means and 95% limits, in sds."""
+    spread: float = 0.0
+    """For the surrogate, `Integral.spread` in the average row."""
 
     @property
     def effective_size(self) -> float:
@@ -73,6 +77,11 @@ class Approximation:
             found.append(f"{irregular}: {len(integral.points)} points are worth only {self.effective_size:.0f}.")
         if not self.error < _SURROGATE_ERROR:
             found.append(f"{irregular} with few points: their means and limits may be out by {self.error:.1f} sd.")
+        if self.spread > _LOOSE:
+            found.append(
+                "The data say so little about a scale, which may be near zero, that few points cannot give the tails "
+                "of the areas' estimates: their 95% limits may be out by 1 sd."
+            )
         return found
 
     @property
@@ -118,13 +127,15 @@ def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> 
         def by_surrogate(mode: Mode, known: list[Point], points: int) -> Approximation:
             evaluate.breakdowns = 0
             integral, sample, error = integrate_surrogate(evaluate, mode, known, points, tolerance)
-            return Approximation(mode, integral, sample, "surrogate", evaluate.steps, evaluate.breakdowns, error)
+            spread = float(integral.spread("eta")[np.asarray(model.family.observed)].mean())
+            steps, breakdowns = evaluate.steps, evaluate.breakdowns
+            return Approximation(mode, integral, sample, "surrogate", steps, breakdowns, error, spread)
 
         if costly or (count and _suits_surrogate(model) and budget < _PLENTY_OF_POINTS):
             # A costly fit has no other design to fall back on, so it takes more points while they are cheap.
             anyway = budget // 20 if costly else 3 * count
             result = by_surrogate(*approach_mode(evaluate, count, sites, tolerance), anyway)
-            enough = not result.warnings and (costly or _is_tight(model, result.integral))
+            enough = not result.warnings and (costly or result.spread < _TIGHT)
             if enough or budget < 50 * count or result.solver_warnings:
                 return result
         mode = find_mode(evaluate, count, sites)
@@ -138,10 +149,6 @@ def approximate(problem: Problem, workers: Workers[Problem], progress: bool) -> 
 def _is_costly(problem: Problem) -> bool:
     """Whether a grid or importance sampling would need more points than there is time for."""
     return _suits_surrogate(problem[0]) and _affordable_points(problem) < _POINTS_WANTED[min(dimension(problem[0]), 5)]
-
-
-def _is_tight(model: LatentModel, integral: Integral) -> bool:
-    return bool(integral.spread("eta")[np.asarray(model.family.observed)].mean() < _TIGHT)
 
 
 def _suits_surrogate(model: LatentModel) -> bool:

@@ -19,6 +19,7 @@ from jaxcar.inference.latent import Latent, linear_part, prior_energy, prior_log
 from jaxcar.inference.nuts.interpolant import Interpolant, Series
 from jaxcar.inference.nuts.target import Conditional, Target
 from jaxcar.inference.solvers.direct import DirectSolver
+from jaxcar.runtime import hosts
 from jaxcar.runtime.memory import memory_limit
 from jaxcar.runtime.programs import Program
 from jaxcar.runtime.pytree import pytree
@@ -92,7 +93,8 @@ def blank_target(target: Target) -> InterpolatedTarget | None:
     plan, points = solver.plan, _POINTS[count]
     precisions = [model.effects[b.effect].precisions[b.precision] for b in solver.blocks for _ in range(b.slopes)]
     constraints = Constraints.stack([each.constraints for each in precisions], [each.size for each in precisions])
-    if constraints.count > _MOST_CONSTRAINTS or 12 * points * plan.tile_count * plan.width**2 > memory_limit() / 4:
+    needed = 12 * points * plan.tile_count * plan.width**2  # three copies of the snapshots
+    if constraints.count > _MOST_CONSTRAINTS or needed > min(hosts.gather(memory_limit())) / 4:
         return None
     frame, sums = Frame.of(plan, constraints), constraints.count
     terms = count * (count + 1) // 2 + 1

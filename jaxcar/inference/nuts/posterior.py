@@ -38,11 +38,11 @@ def fit_nuts(
         "solver": solver.name if solver else "none",
         "warmup": warmup,
     }
-    checkpoint = preconditioner = None
+    problem, checkpoint, preconditioner = solver and pad(model, solver), None, None
     if options.checkpoint:
-        checkpoint = Checkpoint(options.checkpoint, identity | {name: str(each) for name, each in details.items()})
-    if solver:
-        problem = pad(model, solver)
+        sizes = {"sizes of the sampler's state": problem and (problem[0].rows, problem[1].noise_size)}
+        checkpoint = Checkpoint(options.checkpoint, identity | {k: str(each) for k, each in (details | sizes).items()})
+    if problem:
         blocks = Blocks.by_size(*problem)
         target = prepare_target(problem, options, blocks, checkpoint)
         sampler, preconditioner = preconditioned.preconditioned_sampler(target), target.preconditioner

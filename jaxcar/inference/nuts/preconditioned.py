@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcar.arrays import Floats
+from jaxcar.arrays import Booleans, Floats
 from jaxcar.inference.latent import quantities
 from jaxcar.inference.nuts.moves import Moves, Position, move_theta
 from jaxcar.inference.nuts.sampler import Record, Sampler, Schedule, record_block
@@ -43,6 +43,11 @@ class State(NamedTuple):
     log_stride: Array
 
 
+def _is_real(target: Target) -> Booleans:
+    """Padding stays at rest, so that it has no say in the energy or in where a trajectory turns."""
+    return target.solver.real_noise[: target.solver.noise_size]
+
+
 def preconditioned_sampler(target: Target) -> Sampler:
     preconditioner = target.preconditioner
 
@@ -55,7 +60,7 @@ def preconditioned_sampler(target: Target) -> Sampler:
         centre, reach = preconditioner.centre, 2 * preconditioner.scales
         theta = np.clip(np.asarray(theta), centre - reach, centre + reach)
         log_step, zero = np.log(np.array([0.5, 1.0]))
-        noise = generator.standard_normal(target.solver.noise_size) / 2
+        noise = generator.standard_normal(target.solver.noise_size) / 2 * _is_real(target)
         return State(theta, noise, StepSize(log_step, log_step, zero), log_step)
 
     return Sampler(target, start, jax.tree_util.Partial(advance))
@@ -104,7 +109,7 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
             lambda at: log_remainder(target, given, at),
             noise,
             given.mean,
-            normals[: len(noise)],
+            normals[: len(noise)] * _is_real(target),
             uniforms[:UNIFORMS],
             step_size,
             schedule.in_any_chain,

@@ -45,8 +45,8 @@ class _End(NamedTuple):
 
 
 class _Tree(NamedTuple):
-    index: Array
-    """Of the next point. Point 0 is the start, and a power of two begins a doubling."""
+    next_index: Array
+    """Point 0 is the start, and a power of two begins a doubling."""
     going: Array
     growing: _End
     other: _End
@@ -76,7 +76,7 @@ def trajectory(
     cosine, sine = jnp.cos(step_size), jnp.sin(step_size)
 
     def extend(tree: _Tree) -> _Tree:
-        index, first, (old, incoming) = tree.index, tree.index == 0, tree.growing
+        index, first, (old, incoming) = tree.next_index, tree.next_index == 0, tree.growing
         depth = 32 - lax.clz(index)
         opens, closes = index & (index - 1) == 0, index & (index + 1) == 0
         position, momentum = _select(
@@ -111,10 +111,12 @@ def trajectory(
         jumps = first | (valid & closes & (jump < jnp.exp(log_new_weight - tree.log_weight)))
         turned = closes & ~first & ((dot(other.momentum, growing.momentum) > 0) | (depth == DOUBLINGS))
         counts, result = tree.going & ~first, tree.result
+        ends = _select(closes & (swap < 0.5), (other, growing), (growing, other))
         return _Tree(
             index + 1,
             valid & ~turned,
-            *_select(closes & (swap < 0.5), (other, growing), (growing, other)),
+            ends[0],
+            ends[1],
             entries,
             first_energy,
             jnp.where(closes, jnp.logaddexp(tree.log_weight, log_new_weight), tree.log_weight),
