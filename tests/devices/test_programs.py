@@ -68,7 +68,7 @@ def test_four_vectorised_chains_lower_for_cuda(problem, kind, monkeypatch):
     if kind == "plain":
         sampler = plain_sampler(problem[0], 100)
     else:
-        monkeypatch.setattr(interpolated, "_FEWEST_NODES", 0)
+        monkeypatch.setattr(interpolated, "_LEAST_WORK", 0)
         target = Target.of(*problem, Preconditioner.blank(problem[0]))
         sampler = preconditioned_sampler(target if kind == "factored" else interpolated.blank_target(target))
     states = jax.tree.map(lambda each: np.stack([each] * 4), sampler.start(np.random.default_rng(0)))

@@ -30,7 +30,7 @@ def counts(expected):
 def sample(formula, data, factor, draws=4000, **patches):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.FitWarning)  # the comparison allows for each chain's efficiency
-        for name, value in ({"_FEWEST_NODES": 0 if factor == "interpolated" else np.inf} | patches).items():
+        for name, value in ({"_LEAST_WORK": 0 if factor == "interpolated" else np.inf} | patches).items():
             patch.setattr(interpolated, name, value)
         options = {"family": "poisson", "exposure": "e", "priors": TIGHT if "bym2" in formula else None}
         fit = jc.fit(formula, data, GRAPH, method="nuts", chains=2, draws=draws, progress=False, **options)
@@ -79,7 +79,7 @@ def test_a_poor_interpolation_gives_way_to_true_factors(spoil):
     true = sample(BYM2, counts(8.0), "true", draws=100)
     spoil()
     np.testing.assert_array_equal(
-        sample(BYM2, counts(8.0), "true", draws=100, _FEWEST_NODES=0).draws("eta"), true.draws("eta")
+        sample(BYM2, counts(8.0), "true", draws=100, _LEAST_WORK=0).draws("eta"), true.draws("eta")
     )
 
 

@@ -39,7 +39,7 @@ def test_a_transition_is_reversible(step):
     path = ALONE(before, *rest, step=step)
     after = np.asarray(path.chosen.position)
     assert (after != before).any(1).mean() > 0.05
-    np.testing.assert_array_equal(path.at_start, before)
+    np.testing.assert_array_equal(path.at_start[1], before)
     for change in (after - before, after**2 - before**2, np.exp(after) - np.exp(before), (after - before) ** 3):
         np.testing.assert_array_less(np.abs(change.mean(0)) / change.std(0) * np.sqrt(COUNT), 4)
 

@@ -72,12 +72,15 @@ class Chains:
         return jax.tree.map(np.asarray, states), record._replace(quantities=shared.model.trim(record.quantities))
 
     def _commit(self, results: list[tuple[Any, Record]], count: int) -> None:
+        def keep(_: Any, which: int) -> None:
+            group, record = self.groups[which], results[which][1]
+            for name, values in record.statistics.items():
+                self.statistics[name][group, self.kept : self.kept + count] = values
+            for position, chain in enumerate(group.tolist()):
+                self.store.add(chain, self.kept, jax.tree.map(operator.itemgetter(position), record.quantities))
+
         if self.done >= self.warmup:
-            for group, (_, record) in zip(self.groups, results, strict=True):
-                for name, values in record.statistics.items():
-                    self.statistics[name][group, self.kept : self.kept + count] = values
-                for position, chain in enumerate(group.tolist()):
-                    self.store.add(chain, self.kept, jax.tree.map(operator.itemgetter(position), record.quantities))
+            self.workers.map(keep, range(len(self.groups)))
         self.states = _join([states for states, _ in results], np.concatenate)
         self.done += count
 

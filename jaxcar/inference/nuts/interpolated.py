@@ -6,7 +6,7 @@ solver eliminates by hand is not interpolated: with large counts it must cancel 
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcar.inference.hyperparameters import dimension
-from jaxcar.inference.latent import Latent, linear_part, prior_energy, prior_log_det
+from jaxcar.inference.latent import Latent, combine, linear_part, prior_energy, prior_log_det, sum_leading
 from jaxcar.inference.nuts.interpolant import Interpolant, Series
 from jaxcar.inference.nuts.target import Conditional, Target
 from jaxcar.inference.solvers.direct import DirectSolver
@@ -25,14 +25,16 @@ from jaxcar.runtime.programs import Program
 from jaxcar.runtime.pytree import pytree
 from jaxcar.runtime.workers import Workers
 from jaxcar.sparse import Constraints
-from jaxcar.sparse.operators import dot
+from jaxcar.sparse.operators import dot, gather
 from jaxcar.sparse.triangular import Frame, Triangular
 
 _POINTS = {1: 9, 2: 24, 3: 48, 4: 80}
 """For each number of hyperparameters. With more, a true factor is cheaper than enough terms."""
 _MOST_CONSTRAINTS = 12
-_FEWEST_NODES = 500
-"""With fewer, all of a run's factorisations take less time than compiling the interpolation."""
+_LEAST_WORK = 2.5e6
+"""Nodes times iterations. With less, true factors cost too little to repay compiling the interpolation."""
+_FEW_NODES = 500
+"""With fewer, theta's posterior is wide and needs more terms, which cost next to nothing."""
 _LENGTH, _LONGEST = 8.0, 2.0
 """The multiquadrics' length scale in posterior sds, and its limit in units of theta, over which a factor bends."""
 _CHECKS = 6
@@ -51,7 +53,7 @@ class InterpolatedTarget(Target):
     frame: Frame
     interpolant: Interpolant
 
-    leaps: ClassVar[bool] = True
+    guided: ClassVar[bool] = True
 
     def snapshot_at(self, theta: Array) -> Snapshot:
         series, features, work = self.interpolant.series, self.interpolant.features(theta), self.solver.plan.work
@@ -70,7 +72,7 @@ class InterpolatedTarget(Target):
             setting=setting,
             root=(rows, root, linear._replace(**unused)),
             mean=mean,
-            eta=linear_part(model, linear, mean) + linear.offset,
+            site=site.about(linear_part(model, linear, mean) + linear.offset),
             log_density=constant + log_det / 2 + root.log_jacobian(solver.plan),
         )
 
@@ -80,17 +82,41 @@ class InterpolatedTarget(Target):
         nodes, auxiliary = root(plan, self.frame, for_nodes)
         deviation = self.solver.spread(rows, nodes, for_cells)
         latent = given.mean.plus(deviation.latent)
-        log_kernel = self.model.family.log_kernel(given.eta + deviation.eta, given.setting.family).sum()
+        log_kernel = self.model.family.log_kernel(given.site.centre + deviation.eta, given.setting.family).sum()
         energy = prior_energy(self.model, given.setting, linear, latent) + auxiliary
         return log_kernel - energy + dot(noise, noise) / 2, latent
 
+    def guide(self, given: Conditional) -> Callable[[Array], Array]:
+        """The remainder as if the root were exact, which needs no prior, with eta's deviation in float32."""
+        solver, plan = self.solver, self.solver.plan
+        (rows, root, _), count = given.root, len(solver.columns)
+        own = rows.scale * gather(lax.rsqrt(rows.pivots), solver.cells) if solver.eliminated else rows.scale
+        design, own, root, frame = jax.tree.map(_single, (rows.design, own, root, self.frame))
+        touched = gather(solver.columns, solver.cells)
 
-def blank_target(target: Target) -> InterpolatedTarget | None:
+        def log_remainder(noise: Array) -> Array:
+            for_nodes, for_cells = jnp.split(_single(noise), [plan.noise_size])
+            nodes = root(plan, frame, for_nodes)[0]
+            eta = combine(design[count:], nodes[solver.nodes :]) + sum_leading(design[:count] * gather(nodes, touched))
+            if solver.eliminated:
+                eta += own * gather(for_cells, solver.cells)
+            return self.beyond_sites(given, eta.astype(noise.dtype))
+
+        return log_remainder
+
+
+def _single(values: Array) -> Array:
+    return values.astype(jnp.float32) if jnp.issubdtype(values.dtype, jnp.floating) else values
+
+
+def blank_target(target: Target, iterations: float = np.inf) -> InterpolatedTarget | None:
     """One with the final shapes, to compile for, unless the model is not of a kind to interpolate."""
     model, solver, count = target.model, target.solver, dimension(target.model)
-    if not isinstance(solver, DirectSolver) or count not in _POINTS or solver.plan.size < _FEWEST_NODES:
+    if not isinstance(solver, DirectSolver) or count not in _POINTS or not solver.blocks:
         return None
     plan, points = solver.plan, _POINTS[count]
+    if plan.size * iterations < _LEAST_WORK:
+        return None
     precisions = [model.effects[b.effect].precisions[b.precision] for b in solver.blocks for _ in range(b.slopes)]
     constraints = Constraints.stack([each.constraints for each in precisions], [each.size for each in precisions])
     needed = 12 * points * plan.tile_count * plan.width**2  # three copies of the snapshots
@@ -104,7 +130,9 @@ def blank_target(target: Target) -> InterpolatedTarget | None:
         return Series(np.zeros(shape, dtype), np.zeros((terms, *shape), dtype), np.zeros((terms, points + 1)))
 
     root = Triangular(
-        tiles=series(terms, plan.tile_count, plan.width, plan.width, dtype=np.float32),
+        tiles=series(
+            more if plan.size < _FEW_NODES else terms, plan.tile_count, plan.width, plan.width, dtype=np.float32
+        ),
         directions=series(terms, sums, plan.noise_size),
         whitener=series(terms, sums, sums),
         stiffness=series(terms, len(frame.anchors)),

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcar.inference.latent import Latent
 from jaxcar.inference.mixture import Mixture
 from jaxcar.inference.nuts.target import Conditional
 
@@ -17,6 +18,8 @@ _WALK_CHANCE = 0.05
 class Position(NamedTuple):
     given: Conditional
     log_remainder: Array
+    latent: Latent | None = None
+    """Kept where a trajectory does not work it out."""
 
 
 class Moves(NamedTuple):

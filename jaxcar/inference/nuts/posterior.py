@@ -32,7 +32,8 @@ def fit_nuts(
 ) -> Posterior:
     """`names` are those of the coefficients and hyperparameters."""
     warmup = (preconditioned if precondition else plain).DEFAULT_WARMUP if options.warmup is None else options.warmup
-    solver = choose_solver(model, options.solver, options.chains * (warmup + options.draws)) if precondition else None
+    iterations = options.chains * (warmup + options.draws)
+    solver = choose_solver(model, options.solver, iterations) if precondition else None
     details = {
         "sampler": "preconditioned" if solver else "plain",
         "solver": solver.name if solver else "none",
@@ -44,7 +45,7 @@ def fit_nuts(
         checkpoint = Checkpoint(options.checkpoint, identity | {k: str(each) for k, each in (details | sizes).items()})
     if problem:
         blocks = Blocks.by_size(*problem)
-        target = prepare_target(problem, options, blocks, checkpoint)
+        target = prepare_target(problem, options, iterations, blocks, checkpoint)
         sampler, preconditioner = preconditioned.preconditioned_sampler(target), target.preconditioner
         details["factor"] = "interpolated" if isinstance(target, InterpolatedTarget) else "true"
     else:

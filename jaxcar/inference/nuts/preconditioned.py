@@ -1,5 +1,6 @@
 """The default sampler: Metropolis-Hastings for the hyperparameters and NUTS for the field, whitened by Laplace."""
 
+import functools
 from typing import Annotated, NamedTuple
 
 import jax
@@ -82,17 +83,17 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
     condition, log_remainder = jax.jit(type(target).condition), jax.jit(type(target).log_remainder)  # traced once
 
     def iterate(carry: tuple[State, Position], iteration: Array) -> tuple[tuple[State, Position], Record]:
-        """The draw is the state between the two moves, where the trajectory starts."""
         (state, position), warming = carry, iteration < schedule.warmup
         noise, tuning = jnp.asarray(state.noise), state.step_size
-        uniforms, normals = _random_numbers(key, iteration, UNIFORMS + 3 * slots, len(noise) + size * slots)
+        uniforms, normals = _random_numbers(key, iteration, UNIFORMS + 3 * slots + 1, len(noise) + size * slots)
         step_size = jnp.minimum(jnp.exp(jnp.where(warming, tuning.log, tuning.averaged_log)), _LONGEST_STEP)
-        leaps = target.leaps & ~warming & (step_size == _LONGEST_STEP)
+        leaps = target.guided & ~warming & (step_size == _LONGEST_STEP)
         step_size = jnp.where(leaps, _LEAP, step_size)
 
         def weigh(theta: Array) -> Position:
             given = condition(target, theta)
-            return Position(given, log_remainder(target, given, noise)[0])
+            value, latent = log_remainder(target, given, noise)
+            return Position(given, value, latent if target.guided else None)
 
         fewer, count = (target.moves + 1) // 2, target.moves * bool(size)
         moves = Moves(
@@ -100,20 +101,25 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
             last=jnp.where(leaps, fewer, target.moves),
             last_of_any_chain=jnp.where(schedule.in_any_chain(~leaps), count, fewer),
             tuning_rate=2 * warming / jnp.sqrt(10.0 + iteration),
-            uniforms=uniforms[UNIFORMS:].reshape(slots, 3),
+            uniforms=uniforms[UNIFORMS:-1].reshape(slots, 3),
             normals=normals[len(noise) :].reshape(slots, size),
         )
         proposal = target.preconditioner.proposal
-        (given, _), log_stride, theta_acceptance = move_theta(weigh, proposal, position, state.log_stride, moves)
-        path = trajectory(
-            lambda at: log_remainder(target, given, at),
-            noise,
-            given.mean,
-            normals[: len(noise)] * _is_real(target),
-            uniforms[:UNIFORMS],
-            step_size,
-            schedule.in_any_chain,
-        )
+        position, log_stride, theta_acceptance = move_theta(weigh, proposal, position, state.log_stride, moves)
+        given, momentum = position.given, normals[: len(noise)] * _is_real(target)
+        along = momentum, uniforms[:UNIFORMS], step_size, schedule.in_any_chain
+        if target.guided:
+            guide = target.guide(given)
+            # Delayed acceptance (Christen and Fox, 2005): NUTS is reversible under the guide, so it is a proposal.
+            path = trajectory(lambda at: (guide(at), ()), noise, (), *along)
+            end = Position(given, *log_remainder(target, given, path.chosen.position))
+            gain = (end.log_remainder - path.chosen.log_remainder) - (position.log_remainder - path.at_start[0])
+            ends = (path.chosen.position, end[1:]), (noise, position[1:])
+            noise, (value, latent) = jax.tree.map(functools.partial(jnp.where, jnp.log(uniforms[-1]) < gain), *ends)
+            position = Position(given, value, latent)
+        else:
+            path = trajectory(lambda at: log_remainder(target, given, at), noise, given.mean, *along)
+            noise, latent, position = path.chosen.position, path.at_start[1], Position(given, path.chosen.log_remainder)
         # At the cap, good acceptance must not wind the step size up any further.
         rate = jnp.minimum(path.acceptance, jnp.where(step_size < _LONGEST_STEP, 1, _FIELD_ACCEPTANCE))
         tuning = jax.tree.map(lambda a, b: jnp.where(warming, a, b), tuning.updated(rate, iteration + 1.0), tuning)
@@ -125,9 +131,11 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
             "energy": path.chosen.energy,
             "hyperparameter_acceptance_rate": theta_acceptance,
         }
-        carry = State(given.theta, path.chosen.position, tuning, log_stride), Position(given, path.chosen.log_remainder)
-        return carry, Record(quantities(target.model, given.setting, path.at_start), statistics)
+        carry = State(given.theta, noise, tuning, log_stride), position
+        return carry, Record(quantities(target.model, given.setting, latent), statistics)
 
     blank = jax.tree.map(jnp.zeros_like, condition.eval_shape(target, state.theta))._replace(theta=state.theta)
-    (state, _), records = record_block(iterate, (state, Position(blank, jnp.zeros(()))), schedule)
+    (state, _), records = record_block(
+        iterate, (state, Position(blank, jnp.zeros(()), blank.mean if target.guided else None)), schedule
+    )
     return state, records

@@ -21,11 +21,13 @@ from jaxcar.inference.options import Options
 from jaxcar.runtime.workers import Workers, float64_on
 
 
-def prepare_target(problem: Problem, options: Options, blocks: Blocks, checkpoint: Checkpoint | None) -> Target:
+def prepare_target(
+    problem: Problem, options: Options, iterations: int, blocks: Blocks, checkpoint: Checkpoint | None
+) -> Target:
     """The shapes are known before the values, so the later programs compile while Laplace runs."""
     blank = Preconditioner.blank(problem[0])
     factored = Target.of(*problem, blank)
-    interpolated, chains = blank_target(factored), len(chain_groups(options, blocks)[0])
+    interpolated, chains = blank_target(factored, iterations), len(chain_groups(options, blocks)[0])
     pool = ThreadPoolExecutor(2)
 
     def ahead(function: Callable[..., object], *arguments: Any) -> None:

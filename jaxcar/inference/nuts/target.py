@@ -10,6 +10,7 @@ that is only approximate leaves its excess in the remainder too. Fixing z while 
 parametrisation of Murray and Adams (2010).
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -34,8 +35,8 @@ class Conditional(NamedTuple):
     root: Any
     """Whatever else the target needs in order to weigh a noise."""
     mean: Latent
-    eta: Array
-    """At the mean."""
+    site: Quadratic
+    """Centred on eta's mean."""
     log_density: Array
 
 
@@ -49,8 +50,8 @@ class Target:
     moves: int = static()
     """Of theta in each iteration."""
 
-    leaps: ClassVar[bool] = False
-    """Whether theta is so cheap to move that it pays to cross the field in a single, less certain step."""
+    guided: ClassVar[bool] = False
+    """Whether trajectories follow `guide`. Theta is then so cheap to move that it may pay to leap across the field."""
 
     @classmethod
     def of(cls, model: LatentModel, solver: Solver, preconditioner: Preconditioner) -> "Target":
@@ -68,20 +69,24 @@ class Target:
         model, solver, (setting, linear, site, constant) = self.model, self.solver, self.gaussian_model(theta)
         factor = solver.factor(model, setting, site.weight)
         mean = solver.mean(factor, linear, site)
-        eta = linear_part(model, linear, mean) + linear.offset
         return Conditional(
             theta=theta,
             setting=setting,
-            root=(solver.root(factor), site.slope_at(eta), site.weight),
+            root=solver.root(factor),
             mean=mean,
-            eta=eta,
+            site=site.about(linear_part(model, linear, mean) + linear.offset),
             log_density=constant + log_prior(model, setting, linear, mean) - solver.log_det(factor) / 2,
         )
 
     def log_remainder(self, given: Conditional, noise: Array) -> tuple[Array, Latent]:
         """And the latent variables that this noise stands for."""
-        root, slope, weight = given.root
-        deviation = self.solver.deviation(root, noise)
-        eta = given.eta + deviation.eta
-        log_ratios = self.model.family.log_kernel(eta, given.setting.family) - Quadratic(given.eta, slope, weight)(eta)
-        return log_ratios.sum() - deviation.excess, given.mean.plus(deviation.latent)
+        deviation = self.solver.deviation(given.root, noise)
+        return self.beyond_sites(given, deviation.eta) - deviation.excess, given.mean.plus(deviation.latent)
+
+    def beyond_sites(self, given: Conditional, deviation: Array) -> Array:
+        eta = given.site.centre + deviation
+        return (self.model.family.log_kernel(eta, given.setting.family) - given.site(eta)).sum()
+
+    def guide(self, given: Conditional) -> Callable[[Array], Array]:
+        """A log remainder that may be only approximate, and cheaper."""
+        return lambda noise: self.log_remainder(given, noise)[0]

@@ -32,7 +32,7 @@ class Visit(NamedTuple):
 class Trajectory(NamedTuple):
     chosen: Visit
     at_start: Any
-    """What the remainder returned besides its value."""
+    """What the remainder returned."""
     steps: Array
     acceptance: Array
     diverging: Array
@@ -124,7 +124,7 @@ def trajectory(
             log_new_weight,
             Trajectory(
                 _select(jumps, candidate, result.chosen),
-                _select(first, extra, result.at_start),
+                _select(first, (value, extra), result.at_start),
                 result.steps + counts,
                 result.acceptance + jnp.where(counts, jnp.exp(jnp.minimum(log_weight, 0)), 0),
                 result.diverging | diverging,
@@ -133,7 +133,7 @@ def trajectory(
 
     zero, start = jnp.zeros(()), _End(position, momentum)
     visit, entries = Visit(position, zero, zero), jnp.zeros((DOUBLINGS + 1, len(position)))
-    result = Trajectory(visit, blank, jnp.zeros((), int), zero, jnp.array(False))
+    result = Trajectory(visit, (zero, blank), jnp.zeros((), int), zero, jnp.array(False))
     tree = _Tree(jnp.int32(0), jnp.array(True), start, start, entries, zero, zero - jnp.inf, visit, zero, result)
     result = lax.while_loop(lambda tree: in_any_chain(tree.going), extend, tree).result
     return result._replace(acceptance=result.acceptance / jnp.maximum(result.steps, 1))
