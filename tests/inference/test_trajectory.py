@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxcar.inference.nuts.preconditioned import _random_numbers
-from jaxcar.inference.nuts.trajectory import DOUBLINGS, UNIFORMS, trajectory
+from jaxcar.inference.nuts.trajectory import DOUBLINGS, UNIFORMS, blank_entries, trajectory
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -20,7 +20,11 @@ def transition(in_any_chain):
     def log_remainder(z):
         return (SHAPES * z - jnp.exp(z) + z**2 / 2).sum(), z
 
-    return lambda z, momentum, uniforms, step: trajectory(log_remainder, z, z, momentum, uniforms, step, in_any_chain)
+    def once(z, momentum, uniforms, step):
+        stale = blank_entries(len(z)) + np.nan
+        return trajectory(log_remainder, z, z, momentum, uniforms, step, stale, in_any_chain)._replace(entries=None)
+
+    return once
 
 
 ALONE = jax.jit(lambda *each, step: lax.map(lambda one: transition(lambda flag: flag)(*one, step), each))

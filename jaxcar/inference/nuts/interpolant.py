@@ -16,7 +16,7 @@ from jaxcar.arrays import Floats
 from jaxcar.runtime.pytree import pytree
 from jaxcar.sparse.tiles import set_window, window
 
-_CHUNKS = 32
+_CHUNK = 256
 
 
 @pytree
@@ -40,23 +40,22 @@ class Series:
         terms = combinations.astype(flat.dtype) @ flat
         return cls(mean.reshape(values.shape[1:]), terms.reshape(count, *values.shape[1:]), scores @ cardinal)
 
-    def __call__(self, features: Array, length: Any = None) -> Array:
-        """Past `length` along its first axis, the array may be left zero."""
+    def __call__(self, features: Array) -> Array:
         scores = (self.mixing * features).sum(1).astype(self.terms.dtype)
+        return sum((score * term for score, term in zip(scores, self.terms, strict=True)), jnp.asarray(self.mean))
 
-        def add_up(mean: Array, terms: Array) -> Array:
-            return sum((score * term for score, term in zip(scores, terms, strict=True)), mean)
-
-        mean, terms, chunk = jnp.asarray(self.mean), jnp.asarray(self.terms), len(self.mean) // _CHUNKS + 1
-        if length is None:
-            return add_up(mean, terms)
+    def overwrite(self, values: Array, features: Array, length: Array) -> Array:
+        """Only the first `length` entries, or a few more. Fresh memory would take longer than the arithmetic."""
+        chunk = min(_CHUNK, len(values))
 
         def fill(index: Array, values: Array) -> Array:
-            start = jnp.minimum(index * chunk, len(mean) - chunk)
-            own = lax.dynamic_slice_in_dim(terms, start, chunk, 1, allow_negative_indices=False)
-            return set_window(values, start, add_up(window(mean, start, chunk), own))
+            start = jnp.minimum(index * chunk, len(values) - chunk)
+            terms = lax.dynamic_slice_in_dim(self.terms, start, chunk, 1, allow_negative_indices=False)
+            return set_window(
+                values, start, Series(window(jnp.asarray(self.mean), start, chunk), terms, self.mixing)(features)
+            )
 
-        return lax.fori_loop(0, (length - 1) // chunk + 1, fill, jnp.zeros_like(mean))
+        return lax.fori_loop(0, -(-length // chunk), fill, values)
 
 
 @pytree

@@ -56,30 +56,45 @@ class InterpolatedTarget(Target):
     guided: ClassVar[bool] = True
 
     def snapshot_at(self, theta: Array) -> Snapshot:
-        series, features, work = self.interpolant.series, self.interpolant.features(theta), self.solver.plan.work
-        tiles, *others = series.root
-        real = None if work.used is None else work.diagonal + work.used
-        return Snapshot(series.mean(features), Triangular(tiles(features, real), *(each(features) for each in others)))
+        (mean, root), features = self.interpolant.series, self.interpolant.features(theta)
+        return Snapshot(mean(features), Triangular(*(each(features) for each in root)))
 
-    def condition(self, theta: Array) -> Conditional:
+    def workspace(self) -> Array:
+        return jnp.zeros_like(self.interpolant.series.root.tiles.mean)
+
+    def refill(self, workspace: Array, theta: Array, needed: Array | bool = True) -> Array:
+        tiles, features, work = (
+            self.interpolant.series.root.tiles,
+            self.interpolant.features(theta),
+            self.solver.plan.work,
+        )
+        if work.batched:
+            return tiles(features)
+        return tiles.overwrite(
+            workspace, features, needed * (len(workspace) if work.used is None else work.diagonal + work.used)
+        )
+
+    def condition(self, theta: Array, workspace: Array) -> Conditional:
         model, solver, (setting, linear, site, constant) = self.model, self.solver, self.gaussian_model(theta)
         rows, (nodes, root) = solver.substitute(model, setting, linear, site.weight), self.snapshot_at(theta)
         mean = solver.complete(rows, nodes, site.slope_at(linear.offset))
+        tiles = self.refill(workspace, theta)
         log_det = prior_log_det(model, setting, linear) - jnp.log(rows.pivots).sum()
         unused: dict[str, Any] = dict.fromkeys(["offset", "design", "covariates", "loadings"])  # not worth copying
         return Conditional(
             theta=theta,
             setting=setting,
-            root=(rows, root, linear._replace(**unused)),
+            root=(rows, root._replace(tiles=None), linear._replace(**unused)),
             mean=mean,
             site=site.about(linear_part(model, linear, mean) + linear.offset),
-            log_density=constant + log_det / 2 + root.log_jacobian(solver.plan),
+            log_density=constant + log_det / 2 + root._replace(tiles=tiles).log_jacobian(solver.plan),
+            workspace=tiles,
         )
 
     def log_remainder(self, given: Conditional, noise: Array) -> tuple[Array, Latent]:
         (rows, root, linear), plan = given.root, self.solver.plan
         for_nodes, for_cells = jnp.split(noise, [plan.noise_size])
-        nodes, auxiliary = root(plan, self.frame, for_nodes)
+        nodes, auxiliary = root._replace(tiles=given.workspace)(plan, self.frame, for_nodes)
         deviation = self.solver.spread(rows, nodes, for_cells)
         latent = given.mean.plus(deviation.latent)
         log_kernel = self.model.family.log_kernel(given.site.centre + deviation.eta, given.setting.family).sum()
@@ -91,7 +106,9 @@ class InterpolatedTarget(Target):
         solver, plan = self.solver, self.solver.plan
         (rows, root, _), count = given.root, len(solver.columns)
         own = rows.scale * gather(lax.rsqrt(rows.pivots), solver.cells) if solver.eliminated else rows.scale
-        design, own, root, frame = jax.tree.map(_single, (rows.design, own, root, self.frame))
+        design, own, root, frame = jax.tree.map(
+            _single, (rows.design, own, root._replace(tiles=given.workspace), self.frame)
+        )
         touched = gather(solver.columns, solver.cells)
 
         def log_remainder(noise: Array) -> Array:

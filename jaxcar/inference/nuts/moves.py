@@ -1,7 +1,7 @@
 """Metropolis-Hastings moves of theta, with the noise fixed."""
 
 from collections.abc import Callable
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcar.inference.latent import Latent
 from jaxcar.inference.mixture import Mixture
-from jaxcar.inference.nuts.target import Conditional
+from jaxcar.inference.nuts.target import Conditional, Target
 
 _LOCAL_ACCEPTANCE = 0.4
 _WALK_CHANCE = 0.05
@@ -20,6 +20,9 @@ class Position(NamedTuple):
     log_remainder: Array
     latent: Latent | None = None
     """Kept where a trajectory does not work it out."""
+
+    def using(self, workspace: Any) -> "Position":
+        return self._replace(given=self.given._replace(workspace=workspace))
 
 
 class Moves(NamedTuple):
@@ -35,18 +38,20 @@ class Moves(NamedTuple):
 
 
 def move_theta(
-    weigh: Callable[[Array], Position], proposal: Mixture, position: Position, log_stride: Array, moves: Moves
+    weigh: Callable[[Array, Any], Position], target: Target, position: Position, log_stride: Array, moves: Moves
 ) -> tuple[Position, Array, Array]:
     """Also the tuned log of the local moves' stride, and the mean chance of acceptance."""
     local_chance = 0.1 if len(position.given.theta) <= 2 or len(moves.uniforms) == 2 else 0.5
 
-    def move(index: Array, carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
-        position, log_stride, accepted = carry
+    def move(index: Array, carry: tuple[Position, Array, Array, Array]) -> tuple[Position, Array, Array, Array]:
+        position, log_stride, accepted, _ = carry
         (kind, choice, threshold), here = moves.uniforms[index], position.given.theta
         walk, local, real = kind < _WALK_CHANCE, kind > 1 - local_chance, (index > 0) & (index <= moves.last)
         stride = jnp.where(walk | local, jnp.exp(log_stride), 1)
-        theta, log_ratio = propose_theta(proposal, here, choice, moves.normals[index], stride, walk)
-        proposed = weigh(jnp.where(index == 0, here, theta))
+        theta, log_ratio = propose_theta(
+            target.preconditioner.proposal, here, choice, moves.normals[index], stride, walk
+        )
+        proposed = weigh(jnp.where(index == 0, here, theta), position.given.workspace)
         log_ratio += (proposed.given.log_density - position.given.log_density) + (
             proposed.log_remainder - position.log_remainder
         )
@@ -54,9 +59,12 @@ def move_theta(
         tuned = jnp.clip(log_stride + moves.tuning_rate * (chance - _LOCAL_ACCEPTANCE), -8, -0.05)
         accept = (index == 0) | (threshold < chance)
         position = jax.tree.map(lambda a, b: jnp.where(accept, a, b), proposed, position)
-        return position, jnp.where(local & real, tuned, log_stride), accepted + chance / moves.last
+        log_stride = jnp.where(local & real, tuned, log_stride)
+        return position.using(proposed.given.workspace), log_stride, accepted + chance / moves.last, ~accept
 
-    return lax.fori_loop(moves.first, moves.last_of_any_chain + 1, move, (position, log_stride, jnp.zeros(())))
+    start = position, log_stride, jnp.zeros(()), jnp.array(False)
+    position, log_stride, accepted, refused = lax.fori_loop(moves.first, moves.last_of_any_chain + 1, move, start)
+    return position.using(target.refill(position.given.workspace, position.given.theta, refused)), log_stride, accepted
 
 
 def propose_theta(

@@ -1,7 +1,7 @@
 """The default sampler: Metropolis-Hastings for the hyperparameters and NUTS for the field, whitened by Laplace."""
 
 import functools
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxcar.inference.latent import quantities
 from jaxcar.inference.nuts.moves import Moves, Position, move_theta
 from jaxcar.inference.nuts.sampler import Record, Sampler, Schedule, record_block
 from jaxcar.inference.nuts.target import Target
-from jaxcar.inference.nuts.trajectory import UNIFORMS, trajectory
+from jaxcar.inference.nuts.trajectory import UNIFORMS, blank_entries, trajectory
 
 DEFAULT_WARMUP = 200
 
@@ -42,6 +42,9 @@ class State(NamedTuple):
     noise: Annotated[Floats, "noise_size"]
     step_size: StepSize
     log_stride: Array
+
+
+_Carry = tuple[State, Position, Array]
 
 
 def _is_real(target: Target) -> Booleans:
@@ -82,16 +85,16 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
     size, slots = len(state.theta), target.moves + 1
     condition, log_remainder = jax.jit(type(target).condition), jax.jit(type(target).log_remainder)  # traced once
 
-    def iterate(carry: tuple[State, Position], iteration: Array) -> tuple[tuple[State, Position], Record]:
-        (state, position), warming = carry, iteration < schedule.warmup
+    def iterate(carry: _Carry, iteration: Array) -> tuple[_Carry, Record]:
+        (state, position, entries), warming = carry, iteration < schedule.warmup
         noise, tuning = jnp.asarray(state.noise), state.step_size
         uniforms, normals = _random_numbers(key, iteration, UNIFORMS + 3 * slots + 1, len(noise) + size * slots)
         step_size = jnp.minimum(jnp.exp(jnp.where(warming, tuning.log, tuning.averaged_log)), _LONGEST_STEP)
         leaps = target.guided & ~warming & (step_size == _LONGEST_STEP)
         step_size = jnp.where(leaps, _LEAP, step_size)
 
-        def weigh(theta: Array) -> Position:
-            given = condition(target, theta)
+        def weigh(theta: Array, workspace: Any) -> Position:
+            given = condition(target, theta, workspace)
             value, latent = log_remainder(target, given, noise)
             return Position(given, value, latent if target.guided else None)
 
@@ -104,10 +107,9 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
             uniforms=uniforms[UNIFORMS:-1].reshape(slots, 3),
             normals=normals[len(noise) :].reshape(slots, size),
         )
-        proposal = target.preconditioner.proposal
-        position, log_stride, theta_acceptance = move_theta(weigh, proposal, position, state.log_stride, moves)
+        position, log_stride, theta_acceptance = move_theta(weigh, target, position, state.log_stride, moves)
         given, momentum = position.given, normals[: len(noise)] * _is_real(target)
-        along = momentum, uniforms[:UNIFORMS], step_size, schedule.in_any_chain
+        along = momentum, uniforms[:UNIFORMS], step_size, entries, schedule.in_any_chain
         if target.guided:
             guide = target.guide(given)
             # Delayed acceptance (Christen and Fox, 2005): NUTS is reversible under the guide, so it is a proposal.
@@ -131,11 +133,10 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
             "energy": path.chosen.energy,
             "hyperparameter_acceptance_rate": theta_acceptance,
         }
-        carry = State(given.theta, noise, tuning, log_stride), position
+        carry = State(given.theta, noise, tuning, log_stride), position, path.entries
         return carry, Record(quantities(target.model, given.setting, latent), statistics)
 
-    blank = jax.tree.map(jnp.zeros_like, condition.eval_shape(target, state.theta))._replace(theta=state.theta)
-    (state, _), records = record_block(
-        iterate, (state, Position(blank, jnp.zeros(()), blank.mean if target.guided else None)), schedule
-    )
+    blank = jax.tree.map(jnp.zeros_like, condition.eval_shape(target, state.theta, target.workspace()))
+    position = Position(blank._replace(theta=state.theta), jnp.zeros(()), blank.mean if target.guided else None)
+    (state, *_), records = record_block(iterate, (state, position, blank_entries(len(state.noise))), schedule)
     return state, records

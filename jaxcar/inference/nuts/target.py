@@ -38,6 +38,8 @@ class Conditional(NamedTuple):
     site: Quadratic
     """Centred on eta's mean."""
     log_density: Array
+    workspace: Any = ()
+    """Too large to copy: each proposal overwrites it, and `Target.refill` puts it back after a refusal."""
 
 
 @pytree
@@ -65,7 +67,13 @@ class Target:
         site = unpack(model.family, setting.family, self.preconditioner.sites_at(theta))
         return setting, model.linear(setting), site, log_hyperprior + model.family.log_constant(setting.family).sum()
 
-    def condition(self, theta: Array) -> Conditional:
+    def workspace(self) -> Any:
+        return ()
+
+    def refill(self, workspace: Any, theta: Array, needed: Array | bool = True) -> Any:
+        return workspace
+
+    def condition(self, theta: Array, workspace: Any) -> Conditional:
         model, solver, (setting, linear, site, constant) = self.model, self.solver, self.gaussian_model(theta)
         factor = solver.factor(model, setting, site.weight)
         mean = solver.mean(factor, linear, site)

@@ -36,6 +36,12 @@ class Trajectory(NamedTuple):
     steps: Array
     acceptance: Array
     diverging: Array
+    entries: Array
+    """For each level, the momentum that entered the open subtree of that size. The next trajectory may reuse them."""
+
+
+def blank_entries(size: int) -> Array:
+    return jnp.zeros((DOUBLINGS + 1, size))
 
 
 class _End(NamedTuple):
@@ -50,8 +56,6 @@ class _Tree(NamedTuple):
     going: Array
     growing: _End
     other: _End
-    entries: Array
-    """For each level, the momentum that entered the open subtree of that size."""
     first_energy: Array
     log_weight: Array
     candidate: Visit
@@ -70,6 +74,7 @@ def trajectory(
     momentum: Array,
     uniforms: Array,
     step_size: Array,
+    entries: Array,
     in_any_chain: Callable[[Array], Array],
 ) -> Trajectory:
     """`blank` is shaped like the remainder's second result. Vectorised chains go in step, and idle when done."""
@@ -98,7 +103,7 @@ def trajectory(
         level = lax.population_count(index >> 1)
         closed = jnp.minimum(lax.population_count(index ^ (index + 1)) - 1, depth - 1)
         entries = lax.dynamic_update_index_in_dim(
-            tree.entries, momentum, jnp.where(index & 1 == 0, level, DOUBLINGS), 0, allow_negative_indices=False
+            tree.result.entries, momentum, jnp.where(index & 1 == 0, level, DOUBLINGS), 0, allow_negative_indices=False
         )
 
         def has_turned(back: Array, turned: Array) -> Array:
@@ -117,7 +122,6 @@ def trajectory(
             valid & ~turned,
             ends[0],
             ends[1],
-            entries,
             first_energy,
             jnp.where(closes, jnp.logaddexp(tree.log_weight, log_new_weight), tree.log_weight),
             candidate,
@@ -128,12 +132,13 @@ def trajectory(
                 result.steps + counts,
                 result.acceptance + jnp.where(counts, jnp.exp(jnp.minimum(log_weight, 0)), 0),
                 result.diverging | diverging,
+                entries,
             ),
         )
 
     zero, start = jnp.zeros(()), _End(position, momentum)
-    visit, entries = Visit(position, zero, zero), jnp.zeros((DOUBLINGS + 1, len(position)))
-    result = Trajectory(visit, (zero, blank), jnp.zeros((), int), zero, jnp.array(False))
-    tree = _Tree(jnp.int32(0), jnp.array(True), start, start, entries, zero, zero - jnp.inf, visit, zero, result)
+    visit = Visit(position, zero, zero)
+    result = Trajectory(visit, (zero, blank), jnp.zeros((), int), zero, jnp.array(False), entries)
+    tree = _Tree(jnp.int32(0), jnp.array(True), start, start, zero, zero - jnp.inf, visit, zero, result)
     result = lax.while_loop(lambda tree: in_any_chain(tree.going), extend, tree).result
     return result._replace(acceptance=result.acceptance / jnp.maximum(result.steps, 1))
