@@ -83,7 +83,7 @@ _TYPE_IV = "icar(id):rw1(year)"
 _US_PANEL = {"interaction": _TYPE_IV, "periods": 20, "simulated": True, "mainland": True, "chains": 2, "seeds": 1}
 
 MEASURES: dict[str, dict[str, Job]] = {
-    "nuts_scotland": _against_nutpie("scotland", 60, draws=5000),
+    "nuts_scotland": _against_nutpie("scotland", 60, draws=20000),
     "nuts_nyc": _against_nutpie("nyc", 120, draws=2500),
     # Two long chains spare a slow peer half its warm-up.
     "nuts_spain": _against_nutpie("spain", 300, 2500)

@@ -14,7 +14,7 @@ from jaxcar.runtime.backend import accelerator_layout
 
 BLOCK_SECONDS = 1.0
 
-_LONGEST = 200
+_LONGEST = 500
 _VALUES_IN_BLOCK = 800_000
 _MULTIPLICATIONS_IN_BLOCK = 2e9
 _GROWTH = 4

@@ -21,7 +21,9 @@ _LONGEST_STEP = 1.2
 """Three steps then make just over a half turn. With longer ones NUTS could miss the turn."""
 _LEAP = 1.8
 """Past a quarter turn, so a trajectory of one step. Where the longest step is well accepted, most leaps are too."""
-_FIELD_ACCEPTANCE = 0.8
+_FIELD_ACCEPTANCE, _LONG_WAY_ACCEPTANCE = 0.8, 0.72
+_SHORT_STEP = 0.6
+"""Below it, on the large maps that are guided, going further gains more than the refusals lose."""
 
 
 class StepSize(NamedTuple):
@@ -31,8 +33,8 @@ class StepSize(NamedTuple):
     averaged_log: Array
     shortfall: Array
 
-    def updated(self, acceptance: Array, count: Array) -> "StepSize":
-        shortfall = self.shortfall + (_FIELD_ACCEPTANCE - acceptance - self.shortfall) / (count + 10)
+    def updated(self, miss: Array, count: Array) -> "StepSize":
+        shortfall = self.shortfall + (miss - self.shortfall) / (count + 10)
         log = -jnp.sqrt(count) / 0.05 * shortfall
         return StepSize(log, self.averaged_log + count**-0.75 * (log - self.averaged_log), shortfall)
 
@@ -123,8 +125,9 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
             path = trajectory(lambda at: log_remainder(target, given, at), noise, given.mean, *along)
             noise, latent, position = path.chosen.position, path.at_start[1], Position(given, path.chosen.log_remainder)
         # At the cap, good acceptance must not wind the step size up any further.
-        rate = jnp.minimum(path.acceptance, jnp.where(step_size < _LONGEST_STEP, 1, _FIELD_ACCEPTANCE))
-        tuning = jax.tree.map(lambda a, b: jnp.where(warming, a, b), tuning.updated(rate, iteration + 1.0), tuning)
+        miss = jnp.where(target.guided & (step_size < _SHORT_STEP), _LONG_WAY_ACCEPTANCE, _FIELD_ACCEPTANCE)
+        miss = jnp.maximum(miss - path.acceptance, jnp.where(step_size < _LONGEST_STEP, -1, 0))
+        tuning = jax.tree.map(lambda a, b: jnp.where(warming, a, b), tuning.updated(miss, iteration + 1.0), tuning)
         statistics = {
             "diverging": path.diverging,
             "n_steps": path.steps,

@@ -17,6 +17,8 @@ from jaxcar.runtime.pytree import pytree, static
 Carry = TypeVar("Carry")
 
 _CHAINS = "chains"
+_LONG_STATE = 8000
+"""Only for longer vectors does more optimisation repay its time."""
 
 
 class Record(NamedTuple):
@@ -65,7 +67,11 @@ def record_block(
     return lax.fori_loop(0, schedule.count, body, (carry, records))
 
 
-@functools.partial(Program, effort=lambda *_: 3)
+def _effort(_advance: Any, _shared: Any, states: Any, *_: Any) -> int:
+    return 3 if max(map(np.size, jax.tree.leaves(states))) > _LONG_STATE else 1
+
+
+@functools.partial(Program, effort=_effort)
 def advance_chains(advance: Callable[..., Any], shared: Any, states: Any, seeds: Array, schedule: Schedule) -> Any:
     """Advance a group of chains. States, seeds and results have a leading axis for the chain."""
 
