@@ -41,6 +41,9 @@ _CPU_OPTIONS: dict[str, Any] = {
 # A long sum is split into three kernels, which pays only on a large map.
 _SMALL_MAP_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"}
 _SMALL_MAP_ELEMENTS = 2**16
+_LONGEST_WAIT = 3.0
+
+_tracing = threading.Lock()
 
 
 class Program(Generic[Result]):
@@ -109,13 +112,20 @@ class Program(Generic[Result]):
         note = _read_note(folder, shortcut) if shortcut else None
         return (note and load(*note)) or trace(arguments, reuse=True)
 
-    @without_collection()
     def _lower(self, arguments: tuple[Any, ...]) -> jax.stages.Lowered:
-        return self._jitted.lower(*arguments)
+        """Threads take turns, so that one program compiles while the next is traced. None waits for long."""
+        in_turn = _tracing.acquire(timeout=_LONGEST_WAIT)
+        try:
+            with without_collection():
+                return self._jitted.lower(*arguments)
+        finally:
+            if in_turn:
+                _tracing.release()
 
     def _options(self, arguments: tuple[Any, ...]) -> dict[str, Any]:
         small = max(math.prod(np.shape(each)) for each in jax.tree.leaves(arguments)) < _SMALL_MAP_ELEMENTS
-        effort = {"xla_backend_optimization_level": self._effort(*arguments)}
+        level = self._effort(*arguments)
+        effort = {"xla_backend_optimization_level": level, "xla_llvm_disable_expensive_passes": level < 2}
         return _CPU_OPTIONS | effort | (_SMALL_MAP_OPTIONS if small else {})
 
 
