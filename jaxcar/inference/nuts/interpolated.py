@@ -33,7 +33,7 @@ _POINTS = {1: 9, 2: 24, 3: 48, 4: 80}
 _MOST_CONSTRAINTS = 12
 _LEAST_WORK = 2.5e6
 """Nodes times iterations. With less, true factors cost too little to repay compiling the interpolation."""
-_FEW_NODES = 500
+_FEW_NODES = 1000
 """With fewer, theta's posterior is wide and needs more terms, which cost next to nothing."""
 _LENGTH, _LONGEST = 8.0, 2.0
 """The multiquadrics' length scale in posterior sds, and its limit in units of theta, over which a factor bends."""
@@ -140,8 +140,8 @@ def blank_target(target: Target, iterations: float = np.inf) -> InterpolatedTarg
     if constraints.count > _MOST_CONSTRAINTS or needed > min(hosts.gather(memory_limit())) / 4:
         return None
     frame, sums = Frame.of(plan, constraints), constraints.count
-    terms = count * (count + 1) // 2 + 1
-    more = min(2 * terms, points - 1)
+    terms = max(count * (count + 1) // 2, 2)
+    more = min(2 * terms + 2, points - 1)
 
     def series(terms: int, *shape: int, dtype: Any = float) -> Any:
         return Series(np.zeros(shape, dtype), np.zeros((terms, *shape), dtype), np.zeros((terms, points + 1)))
