@@ -27,10 +27,10 @@ from jaxcar.inference.batches import working_bytes
 from jaxcar.inference.hyperparameters import dimension
 from jaxcar.inference.laplace.points import start_batch, step_batch
 from jaxcar.inference.nuts.blocks import chain_bytes
-from jaxcar.inference.nuts.interpolated import blank_target
 from jaxcar.inference.nuts.preconditioned import preconditioned_sampler
 from jaxcar.inference.nuts.preconditioner import Preconditioner
 from jaxcar.inference.nuts.sampler import Schedule, advance_chains
+from jaxcar.inference.nuts.snapshots import blank_target
 from jaxcar.inference.nuts.target import Target
 from jaxcar.inference.sites import initial_sites
 from jaxcar.inference.solvers import choose_solver

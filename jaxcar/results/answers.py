@@ -11,7 +11,17 @@ from jaxcar.errors import InputError, first_few
 from jaxcar.model.families import Family
 from jaxcar.model.levels import area_levels
 from jaxcar.results import tables
-from jaxcar.results.groups import BY, Columns, Weights, as_table, column_names, group_rows, row_weights, sizes
+from jaxcar.results.groups import (
+    BY,
+    Columns,
+    Weights,
+    as_table,
+    column_names,
+    group_rows,
+    row_weights,
+    sizes,
+    warn_of_lacking_strata,
+)
 from jaxcar.results.parts import Parts
 from jaxcar.results.predictors import FittedRows, NewRows, Predictor, require_recipe
 
@@ -50,8 +60,10 @@ def aggregate(
     threshold: float | None,
 ) -> pd.DataFrame:
     predictor = FittedRows(parts) if data is None else NewRows(parts, data)
-    codes, labels = group_rows(parts, parts.table() if data is None else data, by)
-    shares, totals = _shares(codes, row_weights(parts, data, weights), len(labels))
+    rows = parts.table() if data is None else data
+    (codes, labels), each = group_rows(parts, rows, by), row_weights(parts, data, weights)
+    warn_of_lacking_strata(parts, rows, by, weights, each > 0)
+    shares, totals = _shares(codes, each, len(labels))
 
     # A group whose rows all have one fitted row's eta needs no draws.
     twins, starts = predictor.twins[shares.indices], shares.indptr[:-1]

@@ -69,6 +69,24 @@ def row_weights(parts: Parts, data: pd.DataFrame | None, weights: Weights) -> np
     return _checked(table, sizes(parts, data, remedy), what, None)
 
 
+def warn_of_lacking_strata(
+    parts: Parts, data: pd.DataFrame, by: Columns, weights: Weights, counted: np.ndarray
+) -> None:
+    """A group without a row for a stratum is averaged over the others, and is then not comparable with the rest."""
+    if not isinstance(weights, pd.Series) or set(weight_columns(weights)) & set(column_names(by, BY)):
+        return
+    (groups, labels), (strata, names) = (group_rows(parts, data, each) for each in (by, weight_columns(weights)))
+    present = np.unique(groups[counted] * len(names) + strata[counted]) // len(names)
+    lacking = labels[np.bincount(present, minlength=len(labels)) < len(np.unique(strata[counted]))]
+    if len(lacking):
+        warnings.warn(
+            f"Some strata have no row in {first_few(lacking)}, so those rates are of the other strata only. "
+            "Give data= a row for every group and stratum.",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
 def weight_columns(weights: Weights) -> list[Hashable]:
     """The column that holds the weights, or those of the strata that they go by."""
     if isinstance(weights, pd.Series) and None not in weights.index.names:

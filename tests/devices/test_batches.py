@@ -131,6 +131,7 @@ def test_a_panel_agrees_under_the_accelerator_layout(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcar.FitWarning")  # of short chains
 def test_an_interpolated_factor_agrees_under_the_accelerator_layout(monkeypatch):
+    monkeypatch.setattr("jaxcar.inference.nuts.snapshots._LEAST_WORK", 0)
     graph = lattice(23)
     data = pd.DataFrame({"id": graph.ids, "e": 20.0})
     generator = np.random.default_rng(0)

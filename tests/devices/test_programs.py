@@ -9,7 +9,7 @@ import pytest
 from jaxcar import sparse
 from jaxcar.inference.laplace.draws import draw
 from jaxcar.inference.laplace.points import start_batch, step_batch
-from jaxcar.inference.nuts import interpolated
+from jaxcar.inference.nuts import snapshots
 from jaxcar.inference.nuts.plain import plain_sampler
 from jaxcar.inference.nuts.preconditioned import preconditioned_sampler
 from jaxcar.inference.nuts.preconditioner import Preconditioner
@@ -68,9 +68,9 @@ def test_four_vectorised_chains_lower_for_cuda(problem, kind, monkeypatch):
     if kind == "plain":
         sampler = plain_sampler(problem[0], 100)
     else:
-        monkeypatch.setattr(interpolated, "_LEAST_WORK", 0)
+        monkeypatch.setattr(snapshots, "_LEAST_WORK", 0)
         target = Target.of(*problem, Preconditioner.blank(problem[0]))
-        sampler = preconditioned_sampler(target if kind == "factored" else interpolated.blank_target(target))
+        sampler = preconditioned_sampler(target if kind == "factored" else snapshots.blank_target(target))
     states = jax.tree.map(lambda each: np.stack([each] * 4), sampler.start(np.random.default_rng(0)))
     schedule = Schedule(*np.array([0, 10, 100]), 10)
     text = assert_lowers_for_cuda(

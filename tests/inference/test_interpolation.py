@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcar as jc
-from jaxcar.inference.nuts import interpolated
+from jaxcar.inference.nuts import snapshots
 from jaxcar.inference.nuts.interpolant import Interpolant
 from tests.inference.maps import lattice, smooth_field
 from tests.inference.test_exactness import assert_same_posterior
@@ -31,7 +31,7 @@ def sample(formula, data, factor, draws=4000, **patches):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", jc.FitWarning)  # the comparison allows for each chain's efficiency
         for name, value in ({"_LEAST_WORK": 0 if factor == "interpolated" else np.inf} | patches).items():
-            patch.setattr(interpolated, name, value)
+            patch.setattr(snapshots, name, value)
         options = {"family": "poisson", "exposure": "e", "priors": TIGHT if "bym2" in formula else None}
         fit = jc.fit(formula, data, GRAPH, method="nuts", chains=2, draws=draws, progress=False, **options)
     assert fit.details["factor"] == factor

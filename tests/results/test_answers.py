@@ -73,6 +73,8 @@ def test_a_standard_population_can_be_given_by_stratum():
     )
     with pytest.warns(jc.FitWarning, match="'infant' go with no row"):
         fit.aggregate("id", STANDARD.reindex(["old", "infant", "young"], fill_value=0.1))
+    with pytest.warns(jc.FitWarning, match="no row in '03', so"):
+        fit.aggregate("id", STANDARD, data[(data["id"] != "03") | (data["age"] != "old")])
 
     shapes = squares(GRAPH.ids)
     for table, start in ((rates, "Standardised rate"), (fit.aggregate("id", "people"), "Rate")):

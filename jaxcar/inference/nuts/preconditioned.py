@@ -120,10 +120,11 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
             gain = (end.log_remainder - path.chosen.log_remainder) - (position.log_remainder - path.at_start[0])
             ends = (path.chosen.position, end[1:]), (noise, position[1:])
             noise, (value, latent) = jax.tree.map(functools.partial(jnp.where, jnp.log(uniforms[-1]) < gain), *ends)
-            position = Position(given, value, latent)
+            position, kept = Position(given, value, latent), jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0)))
         else:
             path = trajectory(lambda at: log_remainder(target, given, at), noise, given.mean, *along)
             noise, latent, position = path.chosen.position, path.at_start[1], Position(given, path.chosen.log_remainder)
+            kept = jnp.ones(())
         # At the cap, good acceptance must not wind the step size up any further.
         miss = jnp.where(target.guided & (step_size < _SHORT_STEP), _LONG_WAY_ACCEPTANCE, _FIELD_ACCEPTANCE)
         miss = jnp.maximum(miss - path.acceptance, jnp.where(step_size < _LONGEST_STEP, -1, 0))
@@ -132,7 +133,7 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
             "diverging": path.diverging,
             "n_steps": path.steps,
             "step_size": step_size,
-            "acceptance_rate": path.acceptance,
+            "acceptance_rate": path.acceptance * kept,
             "energy": path.chosen.energy,
             "hyperparameter_acceptance_rate": theta_acceptance,
         }

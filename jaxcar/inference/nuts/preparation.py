@@ -12,10 +12,10 @@ from jaxcar.inference.laplace.points import Problem
 from jaxcar.inference.nuts.blocks import Blocks
 from jaxcar.inference.nuts.chains import chain_groups
 from jaxcar.inference.nuts.checkpoint import Checkpoint
-from jaxcar.inference.nuts.interpolated import blank_target, interpolate, take_snapshot
 from jaxcar.inference.nuts.preconditioned import preconditioned_sampler
 from jaxcar.inference.nuts.preconditioner import Preconditioner, build_preconditioner
 from jaxcar.inference.nuts.sampler import compile_for
+from jaxcar.inference.nuts.snapshots import blank_target, interpolate, take_snapshot
 from jaxcar.inference.nuts.target import Target
 from jaxcar.inference.options import Options
 from jaxcar.runtime.workers import Workers, float64_on
