@@ -23,6 +23,7 @@ from scipy.stats import chisquare
 
 import jaxcar as jc
 from benchmarks.maps import walk_root
+from jaxcar.inference.nuts import snapshots
 
 EXPECTED = {"rich": 30.0, "sparse": 0.7}
 TERMS = {
@@ -109,12 +110,14 @@ def study(model: str, regime: str, planted: bool, sets: int) -> dict[str, Any]:
     solver = "separable" if model == "type_iv" else "auto"
     if model == "type_iv":
         treat_as_large()
+    if model in ("bym2", "leroux"):
+        snapshots._LEAST_WORK = 0  # interpolate the factor, as on a large map
     if planted:
         drop_jacobian()
     warnings.simplefilter("ignore", jc.FitWarning)
     graph, laplacian, root = lattice()
     x = np.random.default_rng(0).uniform(-1.5, 1.5, graph.n)
-    ranks, warned, covered = [], [], {"laplace": [], "nuts": []}
+    ranks, warned, factors, covered = [], [], [], {"laplace": [], "nuts": []}
     for number in range(sets):
         generator = np.random.default_rng([number, list(TERMS).index(model), list(EXPECTED).index(regime)])
         truth, eta = simulate(model, x, laplacian, root, generator)
@@ -134,6 +137,7 @@ def study(model: str, regime: str, planted: bool, sets: int) -> dict[str, Any]:
         draws = [*(both.nuts.draws(name)[0] for name in both.laplace.summary().index), *both.nuts.draws("eta")[0].T]
         truths = np.r_[truth, eta]
         ranks.append((np.array(draws)[:, ::THINNING] < truths[:, None]).sum(1)[[*range(len(truth)), len(truth), -1]])
+        factors.append(both.nuts.details["factor"])
         warned.append(bool(both.laplace.warnings))
         intervals = {
             "laplace": np.r_[
@@ -146,6 +150,7 @@ def study(model: str, regime: str, planted: bool, sets: int) -> dict[str, Any]:
 
     p_values = [chisquare(np.bincount(column // 10, minlength=10)).pvalue for column in np.array(ranks).T]
     result = {"model": model + ", Jacobian dropped" * planted, "counts": regime, "sets": sets, "warned": sum(warned)}
+    result["interpolated"] = factors.count("interpolated")
     result["rank p"] = min(1.0, min(p_values) * len(p_values))
     for method, hits in covered.items():
         trusted = np.array(hits)[~np.array(warned)]

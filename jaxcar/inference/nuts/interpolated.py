@@ -58,7 +58,7 @@ class InterpolatedTarget(Target):
         return Conditional(
             theta=theta,
             setting=setting,
-            root=(rows, root._replace(tiles=None), linear._replace(**unused)),
+            root=(rows, root._replace(tiles=tiles[:0]), linear._replace(**unused)),
             mean=mean,
             site=site.about(linear_part(model, linear, mean) + linear.offset),
             log_density=constant + log_det / 2 + root._replace(tiles=tiles).log_jacobian(solver.plan),

@@ -142,5 +142,5 @@ def advance(target: Target, state: State, key: Array, schedule: Schedule) -> tup
 
     blank = jax.tree.map(jnp.zeros_like, condition.eval_shape(target, state.theta, target.workspace()))
     position = Position(blank._replace(theta=state.theta), jnp.zeros(()), blank.mean if target.guided else None)
-    (state, *_), records = record_block(iterate, (state, position, blank_entries(len(state.noise))), schedule)
+    (state, _, _), records = record_block(iterate, (state, position, blank_entries(len(state.noise))), schedule)
     return state, records
