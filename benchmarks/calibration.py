@@ -89,14 +89,12 @@ def simulate(
 
 
 def drop_jacobian() -> None:
-    from jaxcar.inference import hyperparameters
+    from jaxcar.priors import common, defaults, given
 
-    def without_jacobian(support: Any) -> Any:
-        transform = dist.biject_to(support)
-        transform.log_abs_det_jacobian = lambda *_: 0.0
-        return transform
-
-    hyperparameters.biject_to = without_jacobian
+    for module in (common, defaults, given):
+        for kind in vars(module).values():
+            if isinstance(kind, type) and issubclass(kind, defaults.Prior):
+                kind.log_jacobian = lambda *_: 0.0
 
 
 def treat_as_large() -> None:
