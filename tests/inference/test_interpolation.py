@@ -84,9 +84,15 @@ def test_a_poor_interpolation_gives_way_to_true_factors(spoil):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("formula", "expected"), [("y ~ icar(id)", 1e7), ("y ~ x + leroux(id)", 8.0), ("y ~ bym2(id) + rw2(t)", 8.0)]
-)
-def test_other_terms_agree(formula, expected):
-    data = counts(expected).assign(t=np.arange(GRAPH.n) % 7)
-    assert_same_posterior(*(sample(formula, data, factor) for factor in ("true", "interpolated")))
+@pytest.mark.parametrize("formula", ["y ~ x + leroux(id)", "y ~ icar(id) + rw2(t)"])
+def test_other_terms_agree(formula):
+    """The second has pins. Its trend's scale is vague, so the check is waived, which may only cost speed."""
+    data = counts(8.0).assign(t=np.arange(GRAPH.n) % 7)
+    fast = sample(formula, data, "interpolated", _TYPICAL_MISFIT=np.inf, _TAIL_MISFIT=np.inf)
+    assert_same_posterior(sample(formula, data, "true"), fast)
+
+
+@pytest.mark.slow
+def test_a_field_that_huge_counts_pin_down_keeps_true_factors():
+    """With no independent effect to take up its error, the mean would have to be interpolated to five digits."""
+    assert not sample("y ~ icar(id)", counts(1e7), "true", _LEAST_WORK=0).warnings

@@ -14,7 +14,8 @@ from jaxcar.runtime.backend import accelerator_layout
 
 BLOCK_SECONDS = 1.0
 
-_LONGEST = 500
+_USUAL, _LONGEST = 200, 500
+_BLOCKS_IN_LONG_RUN = 40
 _VALUES_IN_BLOCK = 800_000
 _MULTIPLICATIONS_IN_BLOCK = 2e9
 _GROWTH = 4
@@ -30,16 +31,15 @@ class Blocks:
     """The most chains that a device takes at once. On a CPU a thread for each is faster than one program for all."""
 
     @classmethod
-    def by_size(cls, model: LatentModel, solver: Solver) -> "Blocks":
+    def by_size(cls, model: LatentModel, solver: Solver, draws: int) -> "Blocks":
         """For the preconditioned sampler, whose cost follows from the model's size.
 
         It evaluates the density afresh at the start of a block, which rounds differently from the value carried within
         one. The same seed gives the same digits only if the clock has no say in where blocks start.
         """
         affordable = _MULTIPLICATIONS_IN_BLOCK / (solver.multiplications * (dimension(model) // 2 + 1))
-        return cls(
-            int(np.clip(affordable, 2, _capacity(model))), _capacity(model), timed=False, width=_width(model, solver)
-        )
+        length = int(np.clip(min(affordable, max(_USUAL, draws // _BLOCKS_IN_LONG_RUN)), 2, _capacity(model)))
+        return cls(length, _capacity(model), timed=False, width=_width(model, solver))
 
     @classmethod
     def by_time(cls, model: LatentModel) -> "Blocks":

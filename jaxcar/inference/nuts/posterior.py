@@ -44,7 +44,7 @@ def fit_nuts(
         sizes = {"sizes of the sampler's state": problem and (problem[0].rows, problem[1].noise_size)}
         checkpoint = Checkpoint(options.checkpoint, identity | {k: str(each) for k, each in (details | sizes).items()})
     if problem:
-        blocks = Blocks.by_size(*problem)
+        blocks = Blocks.by_size(*problem, options.draws)
         target = prepare_target(problem, options, iterations, blocks, checkpoint)
         sampler, preconditioner = preconditioned.preconditioned_sampler(target), target.preconditioner
         details["factor"] = "interpolated" if isinstance(target, InterpolatedTarget) else "true"
