@@ -114,7 +114,7 @@ def test_a_batch_is_as_wide_as_memory_allows(problem, widths, monkeypatch, room,
 )
 def test_chains_are_grouped_as_memory_allows(problem, monkeypatch, room, devices, sizes):
     monkeypatch.setenv("JAXCAR_MEMORY_GB", str(room * chain_bytes(*problem) / 1e9))
-    groups = chain_groups(SimpleNamespace(chains=8, devices=range(devices)), Blocks.by_size(*problem))
+    groups = chain_groups(SimpleNamespace(chains=8, devices=range(devices)), Blocks.by_size(*problem, 1000))
     assert list(map(len, groups)) == sizes
     assert np.concatenate(groups).tolist() == list(range(8))
 
