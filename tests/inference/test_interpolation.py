@@ -15,7 +15,7 @@ from tests.inference.maps import lattice, smooth_field
 from tests.inference.test_exactness import assert_same_posterior
 
 GRAPH = lattice(6, extras=True)
-TIGHT = {"bym2(id).phi": dist.Beta(10.0, 10.0)}
+TIGHT = {"bym2(id).phi": dist.Beta(10.0, 10.0), "rw2(t).sigma": dist.Gamma(30.0, 150.0)}
 """As on a map that is large enough to be interpolated."""
 
 
@@ -32,7 +32,8 @@ def sample(formula, data, factor, draws=4000, **patches):
         warnings.simplefilter("ignore", jc.FitWarning)  # the comparison allows for each chain's efficiency
         for name, value in ({"_LEAST_WORK": 0 if factor == "interpolated" else np.inf} | patches).items():
             patch.setattr(snapshots, name, value)
-        options = {"family": "poisson", "exposure": "e", "priors": TIGHT if "bym2" in formula else None}
+        priors = {name: prior for name, prior in TIGHT.items() if name.split(".")[0] in formula}
+        options = {"family": "poisson", "exposure": "e", "priors": priors}
         fit = jc.fit(formula, data, GRAPH, method="nuts", chains=2, draws=draws, progress=False, **options)
     assert fit.details["factor"] == factor
     return fit
@@ -86,10 +87,9 @@ def test_a_poor_interpolation_gives_way_to_true_factors(spoil):
 @pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ x + leroux(id)", "y ~ icar(id) + rw2(t)"])
 def test_other_terms_agree(formula):
-    """The second has pins. Its trend's scale is vague, so the check is waived, which may only cost speed."""
+    """The second has pins."""
     data = counts(8.0).assign(t=np.arange(GRAPH.n) % 7)
-    fast = sample(formula, data, "interpolated", _TYPICAL_MISFIT=np.inf, _TAIL_MISFIT=np.inf)
-    assert_same_posterior(sample(formula, data, "true"), fast)
+    assert_same_posterior(*(sample(formula, data, factor) for factor in ("true", "interpolated")))
 
 
 @pytest.mark.slow
