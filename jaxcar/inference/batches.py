@@ -36,8 +36,8 @@ def batch_width(bytes_each: float) -> int:
     return max(int(_SHARE * memory_limit() / bytes_each), 1)
 
 
-def over_batch(function: Callable[..., Any], *arguments: Any) -> Any:
+def over_batch(function: Callable[..., Any], *arguments: Any, axis_name: str | None = None) -> Any:
     """`vmap`, except for a batch of one, which compiles to fewer kernels without it."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.vmap(function)(*arguments)
+        return jax.vmap(function, axis_name=axis_name)(*arguments)
     return jax.tree.map(lambda result: result[None], function(*jax.tree.map(lambda each: each[0], arguments)))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcar.arrays import Integers
+from jaxcar.inference.batches import over_batch
 from jaxcar.runtime.programs import Program
 from jaxcar.runtime.pytree import pytree, static
 
@@ -80,9 +81,7 @@ def advance_chains(advance: Callable[..., Any], shared: Any, states: Any, seeds:
     def one(state: Any, seed: Array) -> Any:
         return advance(shared, state, jax.random.wrap_key_data(seed, impl="threefry2x32"), schedule)
 
-    if schedule.vectorised:
-        return jax.vmap(one, axis_name=_CHAINS)(states, seeds)
-    return jax.tree.map(lambda result: result[None], one(*jax.tree.map(lambda each: each[0], (states, seeds))))
+    return over_batch(one, states, seeds, axis_name=_CHAINS)
 
 
 def compile_for(sampler: Sampler, chains: int, capacity: int) -> None:
